@@ -1,0 +1,67 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+BEAM_GO := v2.78.0
+
+# No client may look for a cloud metadata server.
+export NO_GCE_CHECK := true
+export AWS_EC2_METADATA_DISABLED := true
+
+.PHONY: demo test test-services test-install lint bench accuracy schemas pubsub prism flink
+
+demo: $(READY)
+	$(BIN)/beam-dp demo
+
+test: $(READY)
+	$(BIN)/pytest -n 2 -q
+
+# Real servers and runners. Needs Go, a JDK, Maven and Chromium; fails if one cannot start.
+test-services: $(READY) .tools/pubsub .tools/prism .tools/flink/job-server.jar
+	$(BIN)/pytest -q -m services
+
+test-install: $(READY)
+	tools/check-install.sh $(BIN)/python
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY) .tools/pipelinedp/.installed .tools/pubsub .tools/flink/job-server.jar
+	$(BIN)/python -m benchmarks $(PARTS)
+
+accuracy: $(READY)
+	$(BIN)/python -m benchmarks accuracy
+
+schemas: $(READY)
+	$(BIN)/python -m beam_dp.spec.schema > beam_dp/schemas/spec.json
+
+pubsub: .tools/pubsub
+	.tools/pubsub -port 8085
+
+prism: .tools/prism
+	@echo "Use: --runner=PrismRunner --prism_location=$(CURDIR)/.tools/prism"
+
+flink: .tools/flink/job-server.jar
+	tools/flink/serve.sh 8099
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.tools/pubsub: tools/pubsub/main.go tools/pubsub/go.mod
+	cd tools/pubsub && go build -o $(CURDIR)/$@ .
+
+.tools/prism:
+	GOBIN=$(CURDIR)/.tools go install github.com/apache/beam/sdks/v2/go/cmd/prism@$(BEAM_GO)
+
+.tools/flink/job-server.jar: tools/flink/pom.xml
+	mvn -B -q -f $< package
+	touch $@
+
+.tools/pipelinedp/.installed:
+	$(PYTHON) -m venv .tools/pipelinedp
+	.tools/pipelinedp/bin/pip install -q pipeline-dp apache-beam
+	touch $@

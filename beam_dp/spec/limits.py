@@ -1,0 +1,15 @@
+"""Limits on what a spec or a log may ask for. docs/spec.md lists them for users."""
+
+SPEC_BYTES = 8 << 20
+SPEC_NODES = 1_000_000  # with aliases expanded
+SPEC_DEPTH = 20
+ZONES = 100_000
+OUTPUTS = 100_000
+ZONE_USES = 2_000_000  # zones named by all outputs together
+PERIODS = 1 << 24
+TAPS = 1 << 17
+TOTAL_HORIZON = 1 << 20
+DELAY = 2_000
+VISITS = 10_000
+COUNT = (1 << 31) - 1
+LINE_BYTES = 1 << 20

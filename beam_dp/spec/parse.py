@@ -1,0 +1,253 @@
+"""Checks a document against what a spec may say, and builds the `Spec`."""
+
+import zoneinfo
+from pathlib import Path
+from typing import Any
+
+from beam_dp.errors import listing, suggest
+from beam_dp.spec import clock, limits, types
+from beam_dp.spec.document import Node
+from beam_dp.spec.filters import parse_filter, whole_periods
+from beam_dp.spec.time_patterns import compile_strptime
+from beam_dp.spec.zones import parse_zones
+
+# section: (required keys, optional keys)
+KEYS = {
+    "": (("time", "zones", "privacy", "outputs"), ("name", "input", "mechanism")),
+    "time": (("start",), ("period", "end", "timezone", "lateness", "horizon")),
+    "input": ((), tuple(types.Input.__dataclass_fields__)),
+    "privacy": (
+        ("epsilon", "delta", "events_per_visit"),
+        ("visits_per_zone", "min_gap", "zones_per_person", "calibration", "budget"),
+    ),
+    "mechanism": ((), tuple(types.Mechanism.__dataclass_fields__)),
+}
+
+
+def parse_spec(root: Node, folder: Path) -> types.Spec:
+    fields = root.fields(*KEYS[""])
+    time = _time(fields["time"])
+    zones = parse_zones(fields["zones"], folder)
+    numbers = {zone: number for number, zone in enumerate(zones)}
+    return types.Spec(
+        name=fields["name"].text() if "name" in fields else "release",
+        time=time,
+        input=_input(fields["input"], time) if "input" in fields else types.Input(),
+        zones=zones,
+        privacy=_privacy(fields["privacy"], time, numbers, folder),
+        outputs=_outputs(fields["outputs"], time, numbers),
+        mechanism=_mechanism(fields.get("mechanism"), time),
+    )
+
+
+def _duration(node: Node, period: int | None, least: int = 0) -> int:
+    text = node.text()
+    with node.blamed():
+        micros = int(clock.parse_duration(text, period))
+    if not least <= micros <= 36_500 * clock.DAY:
+        raise node.error(f"{text} is out of range. Use {clock.format_duration(least)} to 36500d.")
+    return micros
+
+
+def _instant(node: Node, timezone: str) -> int:
+    text = node.text()
+    with node.blamed():
+        return clock.parse_instant(text, timezone)
+
+
+def _time(node: Node) -> clock.Clock:
+    fields = node.fields(*KEYS["time"])
+    timezone = fields["timezone"].text() if "timezone" in fields else "UTC"
+    try:
+        zoneinfo.ZoneInfo(timezone)
+    except (KeyError, ValueError, OSError):
+        hint = suggest(timezone, sorted(zoneinfo.available_timezones()))
+        raise fields["timezone"].error(f"unknown time zone {timezone[:40]!r}. {hint}") from None
+    period = _duration(fields["period"], None, 1000) if "period" in fields else 3 * clock.MINUTE
+    time = clock.Clock(
+        period=period,
+        start=_instant(fields["start"], timezone),
+        end=_instant(fields["end"], timezone) if "end" in fields else None,
+        timezone=timezone,
+        lateness=_duration(fields["lateness"], period) if "lateness" in fields else 0,
+        horizon=_duration(fields["horizon"], period, period) if "horizon" in fields else None,
+    )
+    if time.end is not None and time.horizon is not None:
+        raise fields["horizon"].error("time.end already says when the release ends. Keep one.")
+    if time.end is not None and time.end <= time.start:
+        raise fields["end"].error("the end is not after the start. It is exclusive: move it later.")
+    if (time.periods or 0) > limits.PERIODS:
+        raise node.error(
+            f"the range has {time.periods:,} periods, and the limit is {limits.PERIODS:,}. "
+            "Use a longer period or a shorter range."
+        )
+    return time
+
+
+def _input(node: Node, time: clock.Clock) -> types.Input:
+    fields = node.fields(*KEYS["input"])
+    values: dict[str, Any] = {}
+    for key, item in fields.items():
+        if key in ("time", "columns"):
+            values[key] = item.texts()
+            if len({name.lower() for name in values[key]}) < len(values[key]):
+                raise item.error("a column is named twice. Give each a name of its own.")
+        elif key == "where":
+            values[key] = {column: kept.texts() for column, kept in item.entries().items()}
+        elif key == "on_bad_rows":
+            values[key] = item.choice(("fail", "skip"))
+        elif key == "delimiter":
+            values[key] = item.choice(types.DELIMITERS)
+        elif key == "wide":
+            values[key] = item.flag()
+        elif key == "debounce":
+            values[key] = _duration(item, time.period, 1000)
+        else:
+            values[key] = item.text()
+    if values.get("wide"):
+        for key in ("sensor", "count", "person", "id", "debounce"):
+            if key in fields:
+                raise fields[key].error(
+                    "a wide table has one count column per sensor. Remove this."
+                )
+        values["sensor"] = None
+    source = types.Input(**values)
+    if source.debounce and source.count:
+        raise fields["debounce"].error("it needs one row per event. Remove it or input.count.")
+    if source.debounce and time.period % source.debounce:
+        raise fields["debounce"].error(
+            f"the period of {clock.format_duration(time.period)} is no multiple of it. "
+            "Choose an interval that divides the period."
+        )
+    if source.time_format and source.time_format not in types.UNIX_UNITS:
+        with fields["time_format"].blamed():
+            compile_strptime(source.time_format)
+    return source
+
+
+def _zone_number(name: str, node: Node, numbers: dict[str, int]) -> int:
+    if name not in numbers:
+        raise node.error(f"there is no zone '{name[:40]}'. {suggest(name, numbers)}")
+    return numbers[name]
+
+
+def _privacy(node: Node, time: clock.Clock, zones: dict[str, int], folder: Path) -> types.Privacy:
+    fields = node.fields(*KEYS["privacy"])
+    per_visit = fields["events_per_visit"]
+    if per_visit.is_mapping:
+        given = {
+            _zone_number(zone, item, zones): item.integer(1, 10**6)
+            for zone, item in per_visit.entries().items()
+        }
+        if missing := [zone for zone, number in zones.items() if number not in given]:
+            raise per_visit.error(f"no number for {listing(missing)}. Give one for every zone.")
+        events = tuple(given[number] for number in range(len(zones)))
+    else:
+        events = (per_visit.integer(1, 10**6),) * len(zones)
+    values: dict[str, Any] = {}
+    if "visits_per_zone" in fields:
+        values["visits_per_zone"] = fields["visits_per_zone"].integer(1, limits.VISITS)
+    if "min_gap" in fields:
+        # Two instants this far apart fall in periods at least the rounded-down number apart.
+        values["min_gap"] = max(_duration(fields["min_gap"], time.period) // time.period, 1)
+    if "zones_per_person" in fields and fields["zones_per_person"].text() != "all":
+        values["zones_per_person"] = fields["zones_per_person"].integer(1, limits.ZONES)
+    if "calibration" in fields:
+        values["calibration"] = fields["calibration"].choice(("tight", "kappa"))
+    if "budget" in fields:
+        budget = fields["budget"].fields(("epsilon", "delta", "ledger"))
+        ledger = (folder / budget["ledger"].text()).absolute()
+        values["budget"] = types.Budget(*_epsilon_delta(budget), str(ledger))
+    return types.Privacy(*_epsilon_delta(fields), events, **values)
+
+
+def _epsilon_delta(fields: dict[str, Node]) -> tuple[float, float]:
+    if fields["delta"].number() == 0:
+        raise fields["delta"].error("Gaussian noise needs a delta above 0. Use 1e-6 or less.")
+    return fields["epsilon"].number(1e-4, 1e9), fields["delta"].number(1e-30, 0.5)
+
+
+def _weights(node: Node, zones: dict[str, int]) -> dict[int, float]:
+    if node.is_text and node.text() in ("all", "each"):
+        return dict.fromkeys(zones.values(), 1.0)
+    if node.is_mapping:
+        pairs = [(zone, item, item.number()) for zone, item in node.entries().items()]
+    else:
+        pairs = [(item.text(), item, 1.0) for item in node.items()]
+    weights = {_zone_number(zone, item, zones): weight for zone, item, weight in pairs}
+    if len(weights) < len(pairs):
+        raise node.error("a zone is listed twice. To count it double, write {zone: 2}.")
+    weights = {zone: weight for zone, weight in sorted(weights.items()) if abs(weight) > 1e-30}
+    if not weights:
+        raise node.error("every weight is zero. Give at least one zone a weight.")
+    return weights
+
+
+def _term(fields: dict[str, Node], time: clock.Clock, zones: dict[str, int]) -> types.Term:
+    weights = _weights(fields["zones"], zones)
+    term_filter = parse_filter(fields["filter"], time.period)
+    if term_filter.type == "running_total":
+        if time.periods is None:
+            raise fields["filter"].error(
+                "a running total's noise depends on how long it runs. Add time.end, or "
+                "time.horizon such as 365d."
+            )
+        if time.periods > limits.TOTAL_HORIZON:
+            raise fields["filter"].error(
+                f"a running total can span {limits.TOTAL_HORIZON:,} periods, not "
+                f"{time.periods:,}. Use a longer period or a shorter range."
+            )
+    return types.Term(tuple(weights), tuple(weights.values()), term_filter)
+
+
+def _expand(name: str, node: Node, time: clock.Clock, zones: dict[str, int]) -> list[types.Output]:
+    """The output that an entry describes, or with `zones: each` one for every zone."""
+    single = node.is_mapping and "terms" not in node.entries()
+    fields = {"terms": node}
+    if node.is_mapping or node.is_text:
+        fields = node.fields(("zones", "filter") if single else ("terms",), ("non_negative",))
+    non_negative = "non_negative" in fields and fields["non_negative"].flag()
+    parts = [fields] if single else [n.fields(("zones", "filter")) for n in fields["terms"].items()]
+    if len(parts) * len(zones) > limits.ZONE_USES * 10:
+        raise node.error(f"{len(parts):,} terms are too many for so many zones. Merge some.")
+    terms = tuple(_term(part, time, zones) for part in parts)
+    each = [part["zones"].raw.value == "each" for part in parts]
+    if not any(each):
+        return [types.Output(name, terms, non_negative)]
+    if not all(each):
+        raise node.error("only some terms say `zones: each`. Use it in all of them or in none.")
+    return [
+        types.Output(
+            name.replace("{zone}", zone) if "{zone}" in name else f"{name}_{zone}",
+            tuple(types.Term((number,), (1.0,), term.filter) for term in terms),
+            non_negative,
+        )
+        for zone, number in zones.items()
+    ]
+
+
+def _outputs(node: Node, time: clock.Clock, zones: dict[str, int]) -> tuple[types.Output, ...]:
+    outputs: dict[str, types.Output] = {}
+    uses = 0
+    for name, item in node.entries().items():
+        for output in _expand(name, item, time, zones):
+            if outputs.setdefault(output.name, output) is not output:
+                raise item.error(f"two outputs would be named '{output.name}'. Rename one.")
+            uses += sum(len(term.zones) for term in output.terms)
+        if len(outputs) > limits.OUTPUTS or uses > limits.ZONE_USES:
+            raise item.error(
+                f"a spec may have {limits.OUTPUTS:,} outputs that name {limits.ZONE_USES:,} zones "
+                "in all. Use fewer."
+            )
+    return tuple(outputs.values())
+
+
+def _mechanism(node: Node | None, time: clock.Clock) -> types.Mechanism:
+    choices = {"type": types.MECHANISMS, **types.MECHANISM_CHOICES}
+    values: dict[str, Any] = {}
+    for key, item in (node.fields(*KEYS["mechanism"]) if node else {}).items():
+        if key == "delay":
+            values[key] = whole_periods(item, time.period, 0, limits.DELAY)
+        else:
+            values[key] = item.choice(choices[key])
+    return types.Mechanism(**values)

@@ -1,0 +1,40 @@
+"""Telling a text file's encoding from its first bytes."""
+
+import codecs
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """The codec of a UTF-16 or UTF-32 file, or None for one with ASCII as single bytes."""
+    for mark, codec in _MARKS.items():
+        if head.startswith(mark):
+            return codec
+    head = head[:200]
+    for parity, codec in enumerate(("utf-16-be", "utf-16-le")):
+        if head[parity::2].count(0) > 0.4 * len(head) and 0 not in head[1 - parity :: 2]:
+            return codec
+    return None
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("beam_dp.cp1252", _as_windows_1252)
+
+
+def decode_narrow(data: bytes) -> str:
+    """UTF-8, with bytes that are not valid in it read as Windows-1252."""
+    return data.decode("utf-8", "beam_dp.cp1252").replace("\ufeff", "")
+
+
+def decode(data: bytes) -> str:
+    codec = wide_encoding(data)
+    return data.decode(codec, "replace") if codec else decode_narrow(data)

@@ -1,0 +1,177 @@
+"""The parts of a spec, as frozen data that describes and does not compute."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from beam_dp.files import read_small
+from beam_dp.spec import document, limits, text
+from beam_dp.spec.clock import Clock, format_duration, format_instant
+from beam_dp.spec.filters import Filter
+
+MECHANISMS = ("zfe", "wiener", "decision_feedback", "input_noise", "output_noise")
+MODEL_MECHANISMS = ("wiener", "decision_feedback")
+UNIX_UNITS = {"unix_s": 1, "unix_ms": 10**3, "unix_us": 10**6, "unix_ns": 10**9}  # per second
+DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "spaces": " "}
+# The first choice is the default.
+MECHANISM_CHOICES = {
+    "prefilter": ("causal", "blended", "smoother", "zero_forcing"),
+    "weighting": ("auto", "paper", "unweighted"),
+    "decisions": ("auto", "hard", "soft"),
+    "forward": ("wiener", "zero_forcing"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Input:
+    """Where a log keeps each field."""
+
+    time: tuple[str, ...] = ("time",)
+    sensor: str | None = "sensor"
+    count: str | None = None
+    person: str | None = None
+    id: str | None = None
+    where: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    columns: tuple[str, ...] | None = None
+    time_format: str | None = None
+    on_bad_rows: str = "fail"
+    delimiter: str | None = None
+    wide: bool = False
+    debounce: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """The most that all releases in one ledger may spend on the same time."""
+
+    epsilon: float
+    delta: float
+    ledger: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Privacy:
+    """The guarantee, and the bounds on one person under which it holds."""
+
+    epsilon: float
+    delta: float
+    events_per_visit: tuple[int, ...]  # the paper's k, per zone
+    visits_per_zone: int = 1
+    min_gap: int = 1  # in periods
+    zones_per_person: int | None = None
+    calibration: str = "tight"
+    budget: Budget | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """A filter applied to a weighted sum of zones, which are given by number."""
+
+    zones: tuple[int, ...]
+    weights: tuple[float, ...]
+    filter: Filter
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    name: str
+    terms: tuple[Term, ...]
+    non_negative: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Mechanism:
+    type: str | None = None
+    delay: int = 0
+    prefilter: str = "causal"
+    weighting: str = "auto"
+    decisions: str = "auto"
+    forward: str = "wiener"
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """What to publish. Make one with `from_file` or `from_dict`; its fields are internal."""
+
+    name: str
+    time: Clock
+    input: Input
+    zones: dict[str, tuple[str, ...]]
+    privacy: Privacy
+    outputs: tuple[Output, ...]
+    mechanism: Mechanism
+
+    @staticmethod
+    def from_file(path: str | Path) -> Spec:
+        """Reads a YAML spec. Paths in it are relative to its folder."""
+        from beam_dp.spec.parse import parse_spec
+
+        content = text.decode(read_small(path, "spec", limits.SPEC_BYTES))
+        return parse_spec(document.from_yaml(content, str(path)), Path(path).parent)
+
+    @staticmethod
+    def from_dict(spec: Mapping[str, Any]) -> Spec:
+        """Builds a spec from plain Python values with the keys of the YAML file."""
+        from beam_dp.spec.parse import parse_spec
+
+        return parse_spec(document.from_python(spec, "the spec"), Path())
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON values that `from_dict` accepts. The budget, which names a local file, is left out."""
+        clock, zones = self.time, list(self.zones)
+        source = dataclasses.asdict(self.input)
+        source["debounce"] = self.input.debounce and format_duration(self.input.debounce)
+        privacy = dataclasses.asdict(self.privacy) | {"budget": None}
+        events = self.privacy.events_per_visit
+        privacy["events_per_visit"] = (
+            dict(zip(zones, events)) if len(set(events)) > 1 else events[0]
+        )
+        outputs = {
+            output.name: {
+                "terms": [
+                    {
+                        "zones": {zones[z]: w for z, w in zip(term.zones, term.weights)},
+                        "filter": {"type": term.filter.type, **dict(term.filter.settings)},
+                    }
+                    for term in output.terms
+                ],
+                "non_negative": output.non_negative,
+            }
+            for output in self.outputs
+        }
+        time = {
+            "period": format_duration(clock.period),
+            "start": clock.label(0),
+            "end": None if clock.end is None else format_instant(clock.end, clock.timezone),
+            "timezone": clock.timezone,
+            "lateness": format_duration(clock.lateness),
+            "horizon": clock.horizon and format_duration(clock.horizon),
+        }
+        return _plain(
+            {
+                "name": self.name,
+                "time": time,
+                "input": source,
+                "zones": self.zones,
+                "privacy": privacy,
+                "outputs": outputs,
+                "mechanism": dataclasses.asdict(self.mechanism),
+            }
+        )
+
+    @property
+    def output_names(self) -> list[str]:
+        return [output.name for output in self.outputs]
+
+    @property
+    def sensors(self) -> list[str]:
+        return [sensor for sensors in self.zones.values() for sensor in sensors]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items() if item not in (None, {})}
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
