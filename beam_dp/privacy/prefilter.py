@@ -1,0 +1,211 @@
+"""The pre-filter and its noise: the only step that turns private data into public data."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from beam_dp.convolution import convolve_exactly
+from beam_dp.errors import BeamDpError
+from beam_dp.privacy import calibration, noise, sensitivity
+from beam_dp.privacy.keys import Key
+from beam_dp.spec import limits
+from beam_dp.spec.types import Privacy
+
+# Up to this many channels, each is a Beam key of its own. Beyond it they share keys.
+MAX_SHARDS = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Feed:
+    """Integer taps applied to the sum of some zones' counts."""
+
+    zones: tuple[int, ...]
+    taps: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Channel:
+    """One private signal: the sum of its feeds, plus noise with standard deviation `sigma`.
+
+    The paper's diagonal G has one channel per zone, with one feed.
+    """
+
+    feeds: tuple[Feed, ...]
+    sigma: float
+
+
+def linked(links: Iterable[Iterable[int]]) -> list[list[int]]:
+    """The numbers of the entries of `links`, grouped so that no two groups share an item."""
+    parent: list[int] = []
+    first_user: dict[int, int] = {}
+
+    def root(i: int) -> int:
+        while parent[i] != i:
+            parent[i] = i = parent[parent[i]]
+        return i
+
+    for i, items in enumerate(links):
+        parent.append(i)
+        for item in items:
+            parent[root(first_user.setdefault(item, i))] = root(i)
+    groups: dict[int, list[int]] = {}
+    for i in range(len(parent)):
+        groups.setdefault(root(i), []).append(i)
+    return list(groups.values())
+
+
+def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
+    """μ: the sensitivity of the channels, each divided by its sigma. It is rounded up."""
+    columns: dict[int, sensitivity.Column] = {}
+    for number, channel in enumerate(channels):
+        for feed in channel.feeds:
+            for zone in feed.zones:
+                if number in columns.setdefault(zone, {}):
+                    raise BeamDpError("The pre-filter is damaged: a zone feeds a channel twice.")
+                columns[zone][number] = feed.taps
+    zones, bounder, bounds = list(columns), sensitivity.Bounder(privacy), []
+    for group in linked(columns.values()):
+        members = [zones[i] for i in group]
+        sigma = min(channels[number].sigma for zone in members for number in columns[zone])
+        events = [privacy.events_per_visit[zone] for zone in members]
+        bounds.append(bounder.group([columns[zone] for zone in members], events) / sigma**2)
+    squared = sensitivity.worst_person(bounds, privacy.zones_per_person)
+    return math.sqrt(squared) * sensitivity.ROUND_UP
+
+
+def allowed_shift(privacy: Privacy) -> float:
+    return 1 / calibration.noise_multiplier(privacy.epsilon, privacy.delta, privacy.calibration)
+
+
+def calibrate(channels: Sequence[Channel], privacy: Privacy) -> Prefilter:
+    """Scales all sigmas alike, to the least noise that meets the guarantee."""
+    factor = shift_of(channels, privacy) / allowed_shift(privacy) * sensitivity.ROUND_UP
+    return Prefilter(tuple(Channel(c.feeds, c.sigma * factor) for c in channels), privacy)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prefilter:
+    """v = Gu + w. It cannot be built with less noise than its taps and `privacy` require."""
+
+    channels: tuple[Channel, ...]
+    privacy: Privacy
+
+    def __post_init__(self) -> None:
+        if not all(0 < channel.sigma <= noise.MAX_SIGMA for channel in self.channels):
+            raise BeamDpError(
+                "This guarantee needs noise of millions of events on each count. Raise "
+                "privacy.epsilon, or lower events_per_visit or visits_per_zone."
+            )
+        if not self.shift <= allowed_shift(self.privacy):
+            raise BeamDpError("The pre-filter has too little noise for the stated guarantee.")
+
+    @functools.cached_property
+    def shift(self) -> float:
+        return shift_of(self.channels, self.privacy)
+
+    @functools.cached_property
+    def shards(self) -> tuple[Shard, ...]:
+        size = -(-len(self.channels) // MAX_SHARDS)
+        starts = range(0, len(self.channels), size)
+        return tuple(Shard(first, self.channels[first : first + size]) for first in starts)
+
+    @functools.cached_property
+    def zones(self) -> list[int]:
+        """The zones that are read at all."""
+        return sorted({zone for shard in self.shards for zone in shard.zones})
+
+    def to_dict(self) -> dict[str, Any]:
+        shapes = {id(f.taps): f.taps for channel in self.channels for f in channel.feeds}
+        numbers = {name: number for number, name in enumerate(shapes)}
+        channels = [
+            {
+                "sigma": channel.sigma,
+                "feeds": [
+                    {"zones": list(feed.zones), "taps": numbers[id(feed.taps)]}
+                    for feed in channel.feeds
+                ],
+            }
+            for channel in self.channels
+        ]
+        return {"taps": [taps.tolist() for taps in shapes.values()], "channels": channels}
+
+    @staticmethod
+    def from_dict(stored: dict[str, Any], privacy: Privacy) -> Prefilter:
+        shapes = [np.array(taps, np.int64) for taps in stored["taps"]]
+        channels = [
+            Channel(
+                tuple(Feed(tuple(f["zones"]), shapes[f["taps"]]) for f in c["feeds"]), c["sigma"]
+            )
+            for c in stored["channels"]
+        ]
+        return Prefilter(tuple(channels), privacy)
+
+
+@dataclasses.dataclass(frozen=True)
+class ShardState:
+    """The next period, and the raw counts before it that the taps still reach. Private."""
+
+    next: int
+    counts: np.ndarray = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shard:
+    """The channels from number `first` on that run under one key; usually those of one zone."""
+
+    first: int
+    channels: tuple[Channel, ...]
+
+    @functools.cached_property
+    def zones(self) -> list[int]:
+        return sorted({z for channel in self.channels for f in channel.feeds for z in f.zones})
+
+    @functools.cached_property
+    def memory(self) -> int:
+        return max(len(feed.taps) for channel in self.channels for feed in channel.feeds) - 1
+
+    @functools.cached_property
+    def _cap(self) -> int:
+        """A public cap on counts that rules out overflow. Capping never widens a difference."""
+        gain = max(
+            sum(len(feed.zones) * int(np.abs(feed.taps).sum()) for feed in channel.feeds)
+            for channel in self.channels
+        )
+        return min(limits.COUNT, (1 << 62) // max(gain, 1))
+
+    def initial_state(self) -> ShardState:
+        return ShardState(0, np.zeros((len(self.zones), 0), np.int64))
+
+    def step(
+        self, state: ShardState, counts: np.ndarray, key: Key
+    ) -> tuple[ShardState, np.ndarray]:
+        """Counts (zones × periods) in, the private signal (channels × periods) out."""
+        after, filtered = self.filter(state, counts)
+        return after, self.add_noise(filtered, state.next, key)
+
+    def filter(self, state: ShardState, counts: np.ndarray) -> tuple[ShardState, np.ndarray]:
+        """Gu, exactly. It is still private."""
+        periods = counts.shape[1]
+        window = np.concatenate([state.counts, np.clip(counts, 0, self._cap)], 1, dtype=np.int64)
+        rows = {zone: row for row, zone in enumerate(self.zones)}
+        filtered = np.zeros((len(self.channels), periods), np.int64)
+        for values, channel in zip(filtered, self.channels):
+            for feed in channel.feeds:
+                summed = window[[rows[zone] for zone in feed.zones]].sum(0)
+                values += convolve_exactly(summed, feed.taps, periods)
+        kept = window[:, max(window.shape[1] - self.memory, 0) :].copy()
+        return ShardState(state.next + periods, kept), filtered
+
+    def add_noise(self, filtered: np.ndarray, first_period: int, key: Key) -> np.ndarray:
+        return np.stack(
+            [
+                values + noise.draw(key, number, first_period, values, channel.sigma)
+                for number, (channel, values) in enumerate(zip(self.channels, filtered), self.first)
+            ]
+        )

@@ -1,0 +1,134 @@
+"""Upper bounds on how far one person can move a filtered signal, in the ℓ2 norm.
+
+One person changes the counts of at most `zones_per_person` zones. In each, they change at most
+`visits_per_zone` periods, `min_gap` or more apart, by at most `events_per_visit`, up or down.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from beam_dp.convolution import convolve_exactly
+from beam_dp.spec.types import Privacy
+
+# All correlations are exact integers. This covers the float sums of them, whose terms are
+# positive and fewer than 2²⁰ in a row.
+ROUND_UP = 1 + 1e-9
+_PAIRWISE_ZONES = 64
+
+# A zone's integer taps in each channel that it feeds.
+Column = dict[int, np.ndarray]
+
+
+def correlate(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Σₜ a[t]·b[t − τ] for τ from 1 − len(b) to len(a) − 1, exactly."""
+    padded = np.concatenate([a, np.zeros(len(b) - 1, np.int64)])
+    return convolve_exactly(padded, b[::-1], len(padded))
+
+
+def _spaced_sums(values: np.ndarray, count: int, gap: int) -> list[float]:
+    """For j = 1 … count, the largest sum of at most j of `values` (≥ 0) that lie `gap` apart."""
+    if gap == 1:
+        sums = np.cumsum(np.sort(values)[::-1][:count]).tolist() or [0.0]
+    else:
+        sums = [0.0] if not len(values) else []
+        best = np.zeros(len(values) + gap)  # best[t]: using only positions t and later
+        for _ in range(min(count, -(-len(values) // gap))):
+            best[: len(values)] = np.maximum.accumulate((values + best[gap:])[::-1])[::-1]
+            sums.append(float(best[0]))
+    return (sums + sums[-1:] * count)[:count]
+
+
+def visits_bound(autocorrelation: np.ndarray, visits: int, gap: int) -> float:
+    """Bounds ‖Σᵢ αᵢ·g(t − tᵢ)‖² over |αᵢ| ≤ 1 and `visits` times at least `gap` apart.
+
+    Proof. With r the autocorrelation of g, the norm is Σᵢⱼ αᵢαⱼ·r(tᵢ − tⱼ), at most
+    n·r(0) + 2·Σ_{i<j} |r(tⱼ − tᵢ)|. Fix i. The lags to the n − i later visits are all at least
+    `gap`, and `gap` apart, so their terms add up to no more than the best such choice of n − i
+    lags. This is exact for one and for two visits.
+    """
+    later = _spaced_sums(np.abs(autocorrelation[gap:]).astype(float), visits - 1, gap)
+    return visits * float(autocorrelation[0]) + 2 * sum(later)
+
+
+def _cross_correlation(a: Column, b: Column) -> np.ndarray:
+    """The correlation of two columns at every lag, summed over channels; lag 0 is the middle."""
+    shared = a.keys() & b.keys()
+    reach = max((max(len(a[c]), len(b[c])) for c in shared), default=1)
+    total = np.zeros(2 * reach - 1, np.int64)
+    for c in shared:
+        total[reach - len(b[c]) : reach + len(a[c]) - 1] += correlate(a[c], b[c])
+    return total.astype(float)
+
+
+def column_bound(column: Column, visits: int, gap: int) -> float:
+    """Δ² of one zone with one event per visit. For one visit this is Theorem 2."""
+    if visits == 1:
+        return float(sum(int(taps @ taps) for taps in column.values()))
+    both_sides = _cross_correlation(column, column)
+    return visits_bound(both_sides[len(both_sides) // 2 :], visits, gap)
+
+
+@dataclasses.dataclass
+class Bounder:
+    """Bounds Δ² for groups of zones. It remembers columns, which zones often share."""
+
+    privacy: Privacy
+    _known: dict[tuple[int, ...], float] = dataclasses.field(default_factory=dict)
+
+    def group(self, columns: Sequence[Column], events: Sequence[int]) -> np.ndarray:
+        """Entry j bounds Δ² of zones that share channels, for a person in j + 1 of them.
+
+        Proof. Let yᵢ be the change due to zone i and Cᵢⱼ ≥ |⟨yᵢ, yⱼ⟩|. Cauchy-Schwarz allows
+        Cᵢⱼ = ‖yᵢ‖‖yⱼ‖, which is the triangle inequality. Each of the n visits to zone i meets the
+        n visits to zone j at lags `gap` apart, which gives a second choice; for one visit it is
+        the paper's Theorem 5. Then ‖Σyᵢ‖² ≤ Σᵢ Σⱼ Cᵢⱼ over the zones visited, and each inner sum
+        is at most Cᵢᵢ plus the j largest other entries of row i.
+        """
+        visits, gap = self.privacy.visits_per_zone, self.privacy.min_gap
+        k = np.array(events, float)
+        norms = k * np.sqrt([self._alone(column) for column in columns])
+        triangle = np.cumsum(np.sort(norms)[::-1]) ** 2
+        shapes = [tuple((c, id(taps)) for c, taps in column.items()) for column in columns]
+        distinct = dict(zip(shapes, columns))
+        if len(distinct) == 1 or len(columns) > _PAIRWISE_ZONES:
+            return triangle
+        overlap = {
+            (s, t): _spaced_sums(np.abs(_cross_correlation(a, b)), visits, gap)[-1]
+            for s, a in distinct.items()
+            for t, b in distinct.items()
+        }
+        pairs = (
+            visits * np.outer(k, k) * np.array([[overlap[s, t] for t in shapes] for s in shapes])
+        )
+        pairs = np.minimum(pairs, np.outer(norms, norms))
+        np.fill_diagonal(pairs, 0)
+        rows = np.cumsum(np.column_stack([norms**2, -np.sort(-pairs)[:, :-1]]), axis=1)
+        return np.minimum(triangle, np.triu(-np.sort(-rows, axis=0)).sum(axis=0))
+
+    def _alone(self, column: Column) -> float:
+        name = tuple(id(taps) for taps in column.values())
+        if name not in self._known:
+            privacy = self.privacy
+            self._known[name] = column_bound(column, privacy.visits_per_zone, privacy.min_gap)
+        return self._known[name]
+
+
+def worst_person(groups: Sequence[np.ndarray], zones: int | None) -> float:
+    """Δ² over groups that share no channel, where groups[g][j] bounds j + 1 zones of group g.
+
+    Their squared norms add (Theorem 3), so the worst person solves a knapsack problem.
+    """
+    if zones is None or zones >= sum(map(len, groups)):
+        return float(sum(group.max() for group in groups))
+    singles = np.sort([group[0] for group in groups if len(group) == 1])[::-1][:zones]
+    best = np.zeros(zones + 1)  # best[j]: with at most j zones
+    best[1 : len(singles) + 1] = singles
+    best = np.cumsum(best)
+    for group in groups:
+        if len(group) > 1:
+            before = best.copy()
+            for used, value in enumerate(group[:zones], 1):
+                best[used:] = np.maximum(best[used:], before[:-used] + value)
+    return float(best[-1])
