@@ -1,0 +1,98 @@
+"""Simulated runs on the public model, on which decision feedback is tuned and judged."""
+
+import dataclasses
+
+import numpy as np
+
+from beam_dp import spectra
+from beam_dp.design.blocks import Block
+from beam_dp.models.model import Dynamics, Model
+from beam_dp.postfilters.feedback import KNOTS, LEVELS, SoftDecisions, hard_decision
+from beam_dp.spec.clock import WEEK, Clock
+
+_SERIES = 32  # channels times copies
+_PERIODS = (4096, 16_384)
+_KNOT_PRIOR = 20  # samples' worth of weight that "change nothing" has at each knot
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Counts (channels × copies × periods), their expected values, and their hour slots."""
+
+    counts: np.ndarray
+    means: np.ndarray
+    hours: np.ndarray
+
+
+def draw_sample(
+    block: Block, model: Model, clock: Clock, rng: np.random.Generator, least: int
+) -> Sample:
+    """The held-out history if the model has enough of it, else counts drawn from the model."""
+    copies, held = max(_SERIES // len(block.channels), 2), model.holdout
+    if held and held.counts.shape[1] >= least:
+        counts = np.repeat(block.pooled(held.counts)[:, None].astype(float), copies, axis=1)
+        means = block.pooled(held.profile.at(held.times))
+        return Sample(counts, means[:, None], held.profile.hour_slots(held.times))
+    times = clock.times(0, max(int(np.clip(WEEK // clock.period, *_PERIODS)), least))
+    means = model.profile.at(times)
+    counts = np.zeros((len(means), copies, len(times)))
+    for group in block.groups:
+        zones = list(group.zones)
+        counts[zones] = _draw_counts(group, means[zones], model.values, copies, rng)
+    return Sample(
+        block.pooled(counts), block.pooled(means)[:, None], model.profile.hour_slots(times)
+    )
+
+
+def _draw_counts(
+    group: Dynamics, means: np.ndarray, values: str, copies: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Follows the autoregression, with innovations that keep every count a possible value."""
+    (m, periods), order = means.shape, group.order
+    weights = group.matrices()[:0:-1].swapaxes(1, 2).reshape(-1, m)
+    shocks = rng.multivariate_normal(
+        np.zeros(m), group.covariance, (periods, copies), method="eigh"
+    )
+    deviations = np.zeros((copies, order + periods, m))
+    for t, mean in enumerate(means.T):
+        expected = mean + deviations[:, t : t + order].reshape(copies, -1) @ weights
+        if values == "counts":
+            drawn = hard_decision(expected + shocks[t], values)
+        else:
+            low = -1.0 if values == "sign" else 0.0
+            drawn = np.where(rng.uniform(low, 1, expected.shape) < expected, 1.0, low)
+        deviations[:, t + order] = drawn - mean
+    return deviations[:, order:].transpose(2, 0, 1) + means[:, None]
+
+
+def filtered(taps: np.ndarray, series: np.ndarray, delay: int = 0) -> np.ndarray:
+    """A matrix filter applied to (inputs × copies × periods), moved `delay` periods earlier."""
+    return spectra.pad(spectra.convolve_matrices(taps, series)[:, :, delay:], series.shape[2])
+
+
+def hour_levels(sample: Sample, slots: int) -> np.ndarray:
+    """Sorts the hour slots into levels of equal length, by the traffic expected in them."""
+    seen = np.bincount(sample.hours, minlength=slots)
+    traffic = np.bincount(sample.hours, sample.means.sum(axis=(0, 1)), slots) / np.maximum(seen, 1)
+    traffic = np.where(seen, traffic, sample.means.sum(axis=0).mean()).round(6)
+    quieter = (traffic[None, :] < traffic[:, None]) @ seen
+    return np.minimum(quieter * LEVELS // seen.sum(), LEVELS - 1)
+
+
+def learn_soft_decisions(
+    inputs: np.ndarray, counts: np.ndarray, levels: np.ndarray
+) -> SoftDecisions:
+    """The mean of count − input near each knot. It learns, for one, that nights are empty."""
+    shape = (LEVELS, len(counts))
+    soft = SoftDecisions(np.zeros(shape), np.ones(shape), np.zeros((*shape, KNOTS)))
+    for level in np.unique(levels):
+        for channel in range(len(counts)):
+            seen = inputs[channel][:, levels == level].ravel()
+            missed = counts[channel][:, levels == level].ravel() - seen
+            low, high = np.quantile(seen, [0.002, 0.998])
+            step = max(high - low, 1e-6) / (KNOTS - 1)
+            place = np.clip((seen - low) / step, 0, KNOTS - 1)
+            weights = np.maximum(1 - np.abs(place - np.arange(KNOTS)[:, None]), 0)
+            soft.low[level, channel], soft.step[level, channel] = low, step
+            soft.shifts[level, channel] = weights @ missed / (weights.sum(axis=1) + _KNOT_PRIOR)
+    return soft

@@ -1,0 +1,1 @@
+"""Public knowledge of the counts. A wrong model costs accuracy, never privacy."""
