@@ -1,0 +1,1 @@
+"""Logs to Arrow batches; releases, signals and state to and from files."""

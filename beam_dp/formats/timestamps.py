@@ -1,0 +1,195 @@
+"""Columns of times, in any form that leaves no doubt, to microseconds since 1970 in UTC."""
+
+import contextlib
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_dp.spec import clock
+from beam_dp.spec.time_patterns import UNAMBIGUOUS, compile_strptime
+from beam_dp.spec.types import UNIX_UNITS
+
+BAD = np.iinfo(np.int64).min
+_EARLIEST, _LATEST = (
+    int(np.datetime64(str(year), "us").astype(np.int64))
+    for year in (clock.FIRST_YEAR, clock.LAST_YEAR)
+)
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+)
+_MONTHS = {
+    spelling: number
+    for names in _MONTH_NAMES
+    for number, name in enumerate(names.split(), 1)
+    for spelling in (name, name[:3])
+} | {"sept": 9, "mrz": 3}
+_NO_OFFSET = 10_000
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+def parse_times(columns: Sequence[pa.Array], time_format: str | None, timezone: str) -> np.ndarray:
+    """The time of each row, or `BAD`. Several columns are joined with spaces."""
+    column = columns[0]
+    if len(columns) > 1:
+        parts = [pc.utf8_trim_whitespace(each.cast(pa.string())) for each in columns]
+        column = pc.binary_join_element_wise(*parts, " ")
+    if pa.types.is_dictionary(column.type):
+        distinct = np.append(parse_times([column.dictionary], time_format, timezone), BAD)
+        return distinct[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("ms"))
+    if pa.types.is_timestamp(column.type):
+        return _from_timestamps(column, timezone)
+    if time_format in UNIX_UNITS:
+        return _from_unix(column, UNIX_UNITS[time_format])
+    if pa.types.is_integer(column.type) and not time_format:
+        return np.full(len(column), BAD)
+    column = column.cast(pa.string())
+    if not time_format:
+        for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
+            with contextlib.suppress(pa.ArrowInvalid):
+                column[:16].cast(kind)  # failing on a few rows is much cheaper than on all
+                return _from_timestamps(column.cast(kind), timezone)
+    patterns = [compile_strptime(time_format)] if time_format else UNAMBIGUOUS
+    return _from_text(column, patterns, timezone)
+
+
+def _finish(micros: np.ndarray, valid: np.ndarray | bool, timezone: str) -> np.ndarray:
+    if np.all(valid) and micros.min(initial=0) >= _EARLIEST and micros.max(initial=0) < _LATEST:
+        return clock.local_to_utc(micros, timezone)
+    valid = valid & (micros >= _EARLIEST) & (micros < _LATEST)
+    result = np.full(len(micros), BAD)
+    result[valid] = clock.local_to_utc(micros[valid], timezone)
+    return result
+
+
+def _from_ticks(ticks: pa.Array, per_second: int, timezone: str) -> np.ndarray:
+    values = (ticks.fill_null(BAD) if ticks.null_count else ticks).to_numpy()
+    if per_second > clock.SECOND:
+        return _finish(values // (per_second // clock.SECOND), values != BAD, timezone)
+    if (factor := clock.SECOND // per_second) > 1:
+        values = np.clip(values, -(2**62) // factor, 2**62 // factor) * factor
+    return _finish(values, True, timezone)
+
+
+def _from_timestamps(column: pa.Array, timezone: str) -> np.ndarray:
+    local_to = "UTC" if column.type.tz else timezone
+    return _from_ticks(column.view(pa.int64()), _PER_SECOND[column.type.unit], local_to)
+
+
+def _from_unix(column: pa.Array, per_second: int) -> np.ndarray:
+    with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        column[:16].cast(pa.int64())
+        return _from_ticks(column.cast(pa.int64()), per_second, "UTC")
+    if not pa.types.is_floating(column.type):
+        text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.string())), ",", ".")
+        # Cut what lies below a microsecond, so that rounding cannot cross into the next period.
+        decimals = max(len(str(clock.SECOND // per_second)) - 1, 0)
+        text = pc.replace_substring_regex(text, rf"^(\d+\.\d{{{decimals}}})\d+$", r"\1")
+        if per_second > clock.SECOND:
+            text = pc.replace_substring_regex(text, r"^(\d+)\d{3}\.?$", r"\1e3")
+        number = pc.match_substring_regex(text, r"^\d{1,20}(\.\d*)?([eE]\+?\d\d?)?$")
+        column = pc.if_else(number, text, None)
+    values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    valid = np.abs(values) < _LATEST / clock.SECOND * per_second
+    micros = np.rint(np.where(valid, values, 0) * (clock.SECOND / per_second)).astype(np.int64)
+    return _finish(micros, valid, "UTC")
+
+
+def _from_text(column: pa.Array, patterns: Sequence[str], timezone: str) -> np.ndarray:
+    text = pc.utf8_trim_whitespace(pc.replace_substring_regex(column, "[\u00a0\u202f]", " "))
+    result, pending = np.full(len(text), BAD), np.arange(len(text))
+    for pattern in patterns:
+        if not len(pending):
+            break
+        fields = pc.extract_regex(text.take(pending), pattern)
+        matched = fields.is_valid().to_numpy(zero_copy_only=False)
+        if matched.any():
+            result[pending[matched]] = _assemble(fields.filter(matched), timezone)
+        pending = pending[~matched]
+    return result
+
+
+def _offset_minutes(text: str) -> int:
+    """Minutes east of UTC, or an impossible number of them."""
+    digits = re.sub(r"\D", "", text)
+    if not digits:
+        return 0
+    hours, minutes = (int(digits), 0) if len(digits) <= 2 else divmod(int(digits), 100)
+    if hours > 18 or minutes > 59:
+        return 2 * _NO_OFFSET
+    return (60 * hours + minutes) * (-1 if "-" in text else 1)
+
+
+def _assemble(fields: pa.StructArray, timezone: str) -> np.ndarray:
+    """Builds times from the groups of `time_patterns`, and checks that each one exists."""
+    present = {field.name for field in fields.type}
+
+    def read(name: str, convert: Callable[[str], int] = int, absent: int = 0) -> np.ndarray:
+        if name not in present:
+            return np.full(len(fields), absent)
+        encoded = fields.field(name).dictionary_encode()
+        values = [convert(text) if text else absent for text in encoded.dictionary.to_pylist()]
+        return np.array(values, np.int64)[encoded.indices.to_numpy()]
+
+    def days(count: np.ndarray, unit: str) -> np.ndarray:
+        return count.astype(f"datetime64[{unit}]").astype("datetime64[D]").astype(np.int64)
+
+    years = read("Y") - 1970 if "Y" in present else (read("y") + 31) % 100 - 1
+    if "V" in present:
+        fourth = days(years, "Y") + 3
+        date = fourth - (fourth + 3) % 7 + 7 * (read("V") - 1) + read("u") - 1
+        valid = (read("V") >= 1) & (date - read("u") + 4 < days(years + 1, "Y"))
+    elif "j" in present:
+        date = days(years, "Y") + read("j") - 1
+        valid = (read("j") >= 1) & (date < days(years + 1, "Y"))
+    else:
+        month = (
+            read("m") if "m" in present else read("b", lambda name: _MONTHS.get(name.lower(), 0))
+        )
+        date = days(12 * years + month - 1, "M") + read("d") - 1
+        valid = (
+            (month >= 1) & (month <= 12) & (read("d") >= 1) & (date < days(12 * years + month, "M"))
+        )
+    hour, minute, second = read("H"), read("M"), read("S")
+    half = read("p", lambda letter: "ap".index(letter.lower()), absent=-1)
+    valid &= (half < 0) | (hour <= 12)
+    hour = np.where(half < 0, hour, hour % 12 + 12 * half)
+    valid &= (minute < 60) & (second <= 60) & ((hour < 24) | (hour == 24) & (minute + second == 0))
+    seconds = ((date * 24 + hour) * 60 + minute) * 60 + np.minimum(second, 59)  # 60: a leap second
+    micros = seconds * clock.SECOND
+    if "f" in present:
+        digits = pc.utf8_slice_codeunits(pc.utf8_rpad(fields.field("f"), 6, "0"), 0, 6)
+        micros += digits.cast(pa.int64()).to_numpy()
+    offset = read("z", _offset_minutes, absent=_NO_OFFSET)
+    stated = _finish(micros - offset * clock.MINUTE, valid & (np.abs(offset) < _NO_OFFSET), "UTC")
+    return np.where(offset == _NO_OFFSET, _finish(micros, valid, timezone), stated)
+
+
+def likely_unix_unit(number: float) -> str | None:
+    """The unit in which a number would be a time in recent decades."""
+    return next((name for name, size in UNIX_UNITS.items() if 2e8 <= number / size < 7e9), None)
+
+
+def advice(text: str, time_format: str | None) -> str:
+    """How to make a time readable that was not."""
+    if re.fullmatch(r"\d{9,19}([.,]\d*)?", text, re.ASCII):
+        unit = likely_unix_unit(float(text.replace(",", ".")))
+        if unit and unit != time_format:
+            return f"If it is Unix time, set input.time_format: {unit}"
+    if time_format:
+        return f"Check input.time_format, which is {time_format!r}"
+    if match := re.match(r"\d\d?([-/.])\d\d?[-/.](\d{4}|\d\d)\b(.*)", text):
+        mark, year = match[1], "%Y" if len(match[2]) == 4 else "%y"
+        twelve = match[3].upper().endswith("M")
+        time = ":".join(["%I" if twelve else "%H", "%M", "%S"][: match[3].count(":") + 1])
+        rest = f"{mark}{year} {time}{' %p' if twelve else ''}" if match[3] else f"{mark}{year}"
+        return (
+            "The order of day and month is never guessed: set input.time_format to "
+            f"'%d{mark}%m{rest}' or '%m{mark}%d{rest}'"
+        )
+    return "Write it as 2024-01-31 08:00:00 or set input.time_format"

@@ -1,0 +1,104 @@
+"""Runs a plan's filters over counts, a block at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from beam_dp.design.plan import Plan
+from beam_dp.formats import release
+from beam_dp.postfilters.group import Estimates, Group, GroupState
+from beam_dp.privacy import guarantee
+from beam_dp.privacy.counting import Cells
+from beam_dp.privacy.keys import Key
+from beam_dp.privacy.prefilter import Shard, ShardState
+
+_BLOCK_PERIODS, _BLOCK_CELLS = 1 << 16, 1 << 22
+
+
+def blocks(first: int, stop: int, rows: int, memory: int) -> Iterator[tuple[int, int]]:
+    """Ranges of periods: short enough to fit in memory, long beside the filters' own."""
+    size = max(min(_BLOCK_PERIODS, _BLOCK_CELLS // rows), memory)
+    return ((low, min(low + size, stop)) for low in range(first, stop, size))
+
+
+def privatize_shard(
+    shard: Shard, state: ShardState, cells: Cells, stop: int, key: Key
+) -> Iterator[tuple[ShardState, np.ndarray]]:
+    for low, high in blocks(state.next, stop, len(shard.zones), shard.memory):
+        state, signal = shard.step(state, cells.dense(shard.zones, low, high - low), key)
+        yield state, signal
+
+
+def postfilter_group(
+    group: Group, state: GroupState, signal: np.ndarray
+) -> Iterator[tuple[GroupState, Estimates]]:
+    for low, high in blocks(0, signal.shape[1], len(group.channels), group.memory):
+        state, estimates = group.step(state, signal[:, low:high])
+        yield state, estimates
+
+
+def privatize(
+    plan: Plan, cells: Cells, stop: int, key: Key, states: Sequence[ShardState] | None = None
+) -> tuple[list[ShardState], np.ndarray]:
+    """The states after period `stop` − 1, and the private signal of all channels up to there."""
+    shards, after, signals = plan.prefilter.shards, [], []
+    for shard, state in zip(shards, states or [shard.initial_state() for shard in shards]):
+        signal = []
+        for state, block in privatize_shard(shard, state, cells.of_zones(shard.zones), stop, key):  # noqa: B020
+            signal.append(block)
+        after.append(state)
+        signals.append(np.hstack(signal))
+    return after, np.vstack(signals)
+
+
+def postfilter(
+    plan: Plan, signal: np.ndarray, states: Sequence[GroupState] | None = None
+) -> tuple[list[GroupState], Estimates]:
+    """The states after the signal, and the values of all outputs that are then due."""
+    after, parts = [], []
+    for group, state in zip(
+        plan.groups, states or [group.initial_state() for group in plan.groups]
+    ):
+        estimates = []
+        for state, block in postfilter_group(group, state, signal[group.channels]):  # noqa: B020
+            estimates.append(block)
+        after.append(state)
+        parts.append(estimates)
+    order = np.argsort([output for group in plan.groups for output in group.outputs])
+    values, stderr = (
+        np.vstack([np.hstack([getattr(block, field) for block in part]) for part in parts])[order]
+        for field in ("values", "stderr")
+    )
+    return after, Estimates(plan.spec.output_names, parts[0][0].first, values, stderr)
+
+
+def to_table(plan: Plan, estimates: Estimates) -> pa.Table:
+    return release.to_table(
+        plan.spec.time, estimates.names, estimates.first, estimates.values, estimates.stderr
+    )
+
+
+def parts(plan: Plan, estimates: Estimates) -> Iterator[tuple[str, bytes]]:
+    """The names and contents of the Parquet files that hold the estimates."""
+    size = release.periods_per_part(len(estimates.names))
+    for first in range(estimates.first, estimates.first + estimates.periods, size):
+        table = to_table(plan, estimates.between(first, first + size))
+        yield release.part_name(first), release.to_parquet(table)
+
+
+def describe(plan: Plan, release_id: str | None, private: bool) -> dict[str, Any]:
+    """The content of `_release.json`, less how far the release has come. All of it is public."""
+    stated = guarantee.in_numbers(plan.spec, plan.prefilter)
+    if not private:
+        stated["text"] = "NOT PRIVATE: the noise comes from a known seed, and anyone can remove it."
+    return {
+        "format_version": release.FORMAT_VERSION,
+        "private": private,
+        "release_id": release_id,
+        "mechanism": plan.mechanism,
+        "guarantee": stated,
+        "outputs": {name: {"rmse": rmse} for name, rmse in plan.rmse.items()},
+        "spec": plan.spec.to_dict(),
+    }

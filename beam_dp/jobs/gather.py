@@ -1,0 +1,95 @@
+"""Counts a log in one process."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from beam_dp.formats.pieces import Piece, stop_at_bad_rows
+from beam_dp.privacy import bounding
+from beam_dp.privacy.counting import Cells, EventBatch, Locator, Tally, merge_cells
+from beam_dp.spec.types import Spec
+
+
+@dataclasses.dataclass(repr=False)
+class Gathered:
+    """Counts, rows that still have to be screened, and numbers for the operator. Private."""
+
+    cells: Cells
+    rows: np.ndarray
+    notes: Counter[str]
+    unread: set[str]  # files with events after the range
+
+    def screened(self, spec: Spec, usage: np.ndarray | None = None) -> tuple[np.ndarray, Cells]:
+        """The final counts, and what each person has then used of their bounds."""
+        screen = bounding.Screen(spec)
+        usage, kept = screen.step(
+            screen.initial_state() if usage is None else usage, self.rows, self.notes
+        )
+        return usage, merge_cells([self.cells, kept]) if len(kept) else self.cells
+
+
+class Gatherer:
+    """Collects the events from the instant `first` up to `stop`; by default, the spec's range."""
+
+    def __init__(self, spec: Spec, first: int | None = None, stop: int | None = None) -> None:
+        self._spec, self._locator = spec, Locator(spec, first, stop)
+        self._tally = Tally()
+        self._rows: list[np.ndarray] = []
+        self._unread: set[str] = set()
+        self.notes: Counter[str] = Counter()
+
+    def add(self, batch: EventBatch) -> None:
+        later = self.notes["after_range"]
+        batch = self._locator.select(batch, self.notes)
+        if self.notes["after_range"] > later:
+            self._unread.add(batch.source)
+        if batch.token is not None or bounding.needs_screening(self._spec):
+            self._rows.append(bounding.to_rows(batch, self._locator, self._spec))
+        else:
+            self._tally.add(self._locator.cells(batch))
+
+    def add_gathered(self, other: Gathered) -> None:
+        self._tally.add(other.cells)
+        self._rows.append(other.rows)
+        self._unread |= other.unread
+        self.notes.update(other.notes)
+
+    def add_pieces(self, pieces: Iterable[Piece]) -> "Gatherer":
+        for piece in pieces:
+            stop_at_bad_rows(piece, self._spec)
+            self.notes.update(piece.decoded.notes)
+            self.add(piece.decoded.events)
+        return self
+
+    def take_rows(self) -> np.ndarray:
+        """The rows for screening that have come since the last call."""
+        rows, self._rows = self._rows, []
+        return np.concatenate([np.zeros(0, bounding.ROW), *rows])
+
+    def result(self) -> Gathered:
+        return Gathered(self._tally.total(), self.take_rows(), self.notes, self._unread)
+
+
+_REMARKS = {
+    "bad_rows": "bad rows",
+    "filtered": "rows did not match input.where",
+    "unknown_sensor": "events came from sensors in no zone",
+    "before_range": "events were before the range",
+    "already_published": "events were before this run's periods, in time already published",
+    "after_range": "events were after the range",
+    "late": "events came too late",
+    "future": "events were dated in the future",
+    "repeated": "events were repeats",
+    "over_bounds": "events exceeded a person's bounds",
+}
+NO_EVENTS = (
+    "No event fell in the range and zones, so the release is pure noise. `beam-dp check` shows "
+    "what the input holds."
+)
+
+
+def left_out(notes: Counter[str]) -> list[str]:
+    """What the operator should know. It is raw private data, and belongs in no release."""
+    return [f"Left out: {notes[key]:,} {remark}." for key, remark in _REMARKS.items() if notes[key]]

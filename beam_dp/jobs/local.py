@@ -1,0 +1,87 @@
+"""The Beam-free functions of the public API."""
+
+import dataclasses
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from beam_dp.design.plan import Plan, require_plan
+from beam_dp.errors import BeamDpError
+from beam_dp.formats.pieces import Piece
+from beam_dp.formats.rows import Decoder
+from beam_dp.formats.tables import read_table
+from beam_dp.jobs import engine
+from beam_dp.jobs.gather import NO_EVENTS, Gatherer, left_out
+from beam_dp.models.model import Model
+from beam_dp.privacy import keys, ledger
+from beam_dp.spec import limits
+from beam_dp.spec.types import Spec
+
+_LOG = logging.getLogger("beam_dp")
+_HISTORY_CELLS = 1 << 27
+
+
+def release(plan: Plan, table: Any, *, insecure_seed: int | None = None) -> Any:
+    """The batch job without Beam. Each call draws fresh noise, and so spends privacy again.
+
+    Args:
+        plan: From `design`.
+        table: The events, with the columns that the spec's `input` names.
+        insecure_seed: For tests. It makes the noise repeatable, and the result not private.
+
+    Returns:
+        The columns time, output, value and stderr: as a pandas DataFrame for a DataFrame, and
+        otherwise as an Arrow table.
+    """
+    spec = require_plan(plan).spec
+    periods = spec.time.require_periods()
+    gathered = Gatherer(spec).add_pieces(read_table(table, Decoder(spec))).result()
+    _, cells = gathered.screened(spec)
+    for remark in left_out(gathered.notes):
+        _LOG.log(logging.WARNING if "bad rows" in remark else logging.INFO, remark)
+    if not gathered.notes["events"]:
+        _LOG.warning(NO_EVENTS)
+    release_id = keys.new_release_id()
+    ledger.charge(release_id, spec, plan.prefilter)
+    _, signal = engine.privatize(
+        plan, cells, periods, keys.make_key(release_id, None, insecure_seed)
+    )
+    result = engine.to_table(plan, engine.postfilter(plan, signal)[1])
+    return result.to_pandas() if hasattr(table, "iloc") else result
+
+
+def fit(spec: Spec, public_history: Any) -> Model:
+    """Learns a model from events that you declare public. It adds no noise.
+
+    Args:
+        spec: Gives the zones, the period and the columns. Its range must not overlap the history.
+        public_history: An Arrow table or a DataFrame of events.
+    """
+    return fit_pieces(spec, read_table(public_history, Decoder(spec)))
+
+
+def fit_pieces(spec: Spec, pieces: Iterable[Piece]) -> Model:
+    from beam_dp.models.fit import fit_counts  # slow to import
+
+    gathered = Gatherer(spec, -(1 << 62), 1 << 62).add_pieces(pieces).result()
+    for remark in left_out(gathered.notes):
+        _LOG.info(remark)
+    # Bounds hold per release, so over a history of another length they would cut another share.
+    unbounded = dataclasses.replace(spec.input, person=None)
+    _, cells = gathered.screened(dataclasses.replace(spec, input=unbounded))
+    if not len(cells):
+        raise BeamDpError(
+            "The public history has no event in any zone. `beam-dp check` shows what it holds."
+        )
+    first, stop = int(cells.period.min()), int(cells.period.max()) + 1
+    if stop - first > min(limits.PERIODS, _HISTORY_CELLS // len(spec.zones)):
+        raise BeamDpError(
+            f"The public history runs from {spec.time.label(first)} to {spec.time.label(stop)}, "
+            "which is too long to fit. Remove rows with stray dates, or give less of it."
+        )
+    counts = cells.dense(range(len(spec.zones)), first, stop - first)
+    for zone in np.array(list(spec.zones))[~counts.any(axis=1)]:
+        _LOG.warning("The zone '%s' has no events in the history: the model expects none.", zone)
+    return fit_counts(spec, counts, spec.time.start + first * spec.time.period)

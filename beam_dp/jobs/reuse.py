@@ -1,0 +1,87 @@
+"""New models and new outputs from a saved signal. Both are free of privacy cost."""
+
+import dataclasses
+
+import numpy as np
+
+from beam_dp.design.plan import Plan, design_for_signal
+from beam_dp.design.zero_forcing import is_invertible
+from beam_dp.errors import BeamDpError
+from beam_dp.formats import release, signal
+from beam_dp.formats.storage import Storage
+from beam_dp.jobs import engine
+from beam_dp.models.model import Model
+from beam_dp.privacy import keys
+from beam_dp.spec.types import Spec
+
+
+def differences(spec: Spec, original: Spec, keys: list[str]) -> list[str]:
+    """Which of the keys, such as `time.period` or `zones`, differ between two specs."""
+
+    def look_up(document: dict[str, object], key: str) -> object:
+        section, _, name = key.partition(".")
+        found = document[section]
+        assert isinstance(found, dict)
+        if section == "zones":  # their order numbers them
+            return [(zone, sorted(sensors)) for zone, sensors in found.items()]
+        return found.get(name) if name else found
+
+    new, old = spec.to_dict(), original.to_dict()
+    return [key for key in keys if look_up(new, key) != look_up(old, key)]
+
+
+def _load(
+    folder: str, storage: Storage, spec: Spec, same: list[str]
+) -> tuple[signal.Origin, np.ndarray]:
+    origin = signal.read_origin(folder, storage)
+    if changed := differences(spec, origin.spec, same):
+        raise BeamDpError(
+            f"{folder}: the signal was made with another {' and '.join(changed)}. Copy the "
+            f"setting from {signal.MANIFEST} into the spec."
+        )
+    return origin, signal.read_values(folder, storage, len(origin.prefilter.channels))
+
+
+def fit_to_signal(spec: Spec, folder: str, storage: Storage) -> Model:
+    from beam_dp.models.signal_fit import fit_signal  # slow to import
+
+    origin, values = _load(folder, storage, spec, ["time.period", "zones"])
+    channels, names = origin.prefilter.channels, list(spec.zones)
+    shapes = {id(channel.feeds[0].taps): channel.feeds[0].taps for channel in channels}
+    whole = origin.spec.time.periods
+    if origin.mechanism == "output_noise" or not all(
+        len(g) == whole or is_invertible(g) for g in shapes.values()
+    ):
+        raise BeamDpError(
+            f"{folder}: counts cannot be recovered from this {origin.mechanism} signal. Fit on "
+            "the signal of a zfe release."
+        )
+    return fit_signal(
+        origin.spec,
+        values / np.array([[channel.sigma] for channel in channels]),
+        [channel.feeds[0].taps / channel.sigma for channel in channels],
+        [[names[zone] for zone in channel.feeds[0].zones] for channel in channels],
+    )
+
+
+def apply_to_signal(
+    spec: Spec,
+    folder: str,
+    storage: Storage,
+    output: release.ReleaseFolder,
+    model: Model | None,
+    mechanism: str | None,
+) -> tuple[Plan, int]:
+    """Writes the spec's outputs as a release. Returns the plan and the number of periods."""
+    origin, values = _load(folder, storage, spec, ["time.period", "time.start", "zones", "privacy"])
+    output.require_empty()
+    # The guarantee is the signal's, and so is the way in which its events were read.
+    spec = dataclasses.replace(spec, input=origin.spec.input)
+    plan = design_for_signal(spec, origin.prefilter, origin.mechanism, model, mechanism)
+    _, estimates = engine.postfilter(plan, values[:, : spec.time.periods])
+    attempt, count = keys.new_release_id(), 0
+    for count, (name, data) in enumerate(engine.parts(plan, estimates), 1):  # noqa: B007
+        output.stage(attempt, name, data)
+    description = engine.describe(plan, origin.release_id, origin.private)
+    output.commit(attempt, count, release.manifest_bytes(description, spec.time, estimates.periods))
+    return plan, estimates.periods
