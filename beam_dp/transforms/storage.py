@@ -1,0 +1,76 @@
+"""Paths such as gs:// and s3://, through Beam's FileSystems."""
+
+from typing import IO
+
+from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+
+from beam_dp.errors import BeamDpError
+from beam_dp.formats.storage import Storage, is_hidden, is_remote, join
+
+_EXTRAS = {"gs": "gcp", "s3": "aws"}
+
+
+def _sizes(pattern: str) -> dict[str, int]:
+    try:
+        FileSystems.get_filesystem(pattern)
+    except ValueError:
+        extra = _EXTRAS.get(pattern.partition(":")[0])
+        fix = (
+            f"Install beam-dp with the '{extra}' extra"
+            if extra
+            else "Use gs://, s3:// or a local path"
+        )
+        raise BeamDpError(f"{pattern}: Beam has no file system for this path. {fix}.") from None
+    found = FileSystems.match([pattern])[0].metadata_list
+    return {file.path: file.size_in_bytes for file in found if not file.path.endswith("/")}
+
+
+class BeamStorage(Storage):
+    """Local paths keep the durable writes of `Storage`. Object stores write atomically anyway."""
+
+    def match(self, pattern: str) -> dict[str, int]:
+        if not is_remote(pattern):
+            return super().match(pattern)
+        base = pattern.partition("*")[0].rpartition("/")[0]
+        found = _sizes(pattern.rstrip("/")) or _sizes(join(pattern, "**"))
+        return {
+            p: size for p, size in found.items() if p == pattern or not is_hidden(p[len(base) :])
+        }
+
+    def identity(self, path: str) -> object:
+        return path if is_remote(path) else super().identity(path)
+
+    def list(self, folder: str) -> list[str]:
+        if not is_remote(folder):
+            return super().list(folder)
+        return sorted(path.removeprefix(join(folder, "")) for path in _sizes(join(folder, "**")))
+
+    def exists(self, path: str) -> bool:
+        return path in _sizes(path) if is_remote(path) else super().exists(path)
+
+    def open(self, path: str) -> IO[bytes]:
+        if not is_remote(path):
+            return super().open(path)
+        return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
+
+    def write(self, path: str, data: bytes) -> None:
+        if not is_remote(path):
+            return super().write(path, data)
+        with FileSystems.create(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+            file.write(data)
+        return None
+
+    def rename(self, source: str, target: str) -> None:
+        if not is_remote(source):
+            return super().rename(source, target)
+        return FileSystems.rename([source], [target])
+
+    def remove_folder(self, folder: str) -> None:
+        if not is_remote(folder):
+            super().remove_folder(folder)
+        elif names := self.list(folder):
+            FileSystems.delete([join(folder, name) for name in names])
+
+
+STORAGE = BeamStorage()
