@@ -1,0 +1,55 @@
+"""The `beam-dp` command. Each command's module loads only when it runs, so `--help` is quick."""
+
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from beam_dp.cli.arguments import build_parser
+from beam_dp.errors import BeamDpError
+
+
+class _Remarks(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def _set_up_logging(verbose: bool) -> None:
+    ours = logging.getLogger("beam_dp")
+    ours.handlers, ours.propagate = [_Remarks()], False
+    ours.setLevel(logging.INFO)
+    if verbose:
+        logging.basicConfig(level=logging.INFO)
+    else:
+        logging.basicConfig(handlers=[logging.NullHandler()])
+        warnings.simplefilter("ignore")
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 2 a wrong spec, flag or input, 1 anything else."""
+    parser = build_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and arguments.command != "run":
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    arguments.beam_options = rest
+    _set_up_logging(arguments.verbose)
+    try:
+        return int(importlib.import_module(f"beam_dp.cli.{arguments.command}").main(arguments) or 0)
+    except BeamDpError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 1
+    except Exception as error:
+        if arguments.verbose:
+            raise
+        cause = (str(error).strip().splitlines() or [""])[-1]
+        print(
+            f"error: {type(error).__name__}: {cause}\nAdd --verbose for details.", file=sys.stderr
+        )
+        return 1

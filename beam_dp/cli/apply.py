@@ -1,0 +1,22 @@
+"""`beam-dp apply`."""
+
+import argparse
+
+from beam_dp.cli import common
+from beam_dp.formats.release import ReleaseFolder
+from beam_dp.jobs.reuse import apply_to_signal
+from beam_dp.spec.types import Spec
+
+
+def main(arguments: argparse.Namespace) -> None:
+    spec, storage = (
+        Spec.from_file(arguments.spec),
+        common.storage_for(arguments.signal, arguments.output),
+    )
+    output, model = ReleaseFolder(arguments.output, storage), common.load_model(arguments)
+    plan, periods = apply_to_signal(
+        spec, common.signal_folder(arguments.signal), storage, output, model, arguments.mechanism
+    )
+    print(
+        f"Wrote {periods * len(spec.outputs):,} rows to {arguments.output}, with {plan.mechanism}, at no privacy cost."
+    )

@@ -1,0 +1,93 @@
+"""What several commands need."""
+
+import argparse
+import contextlib
+import json
+import logging
+import os
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from beam_dp.formats.storage import Storage, is_remote, join
+from beam_dp.models.model import Model
+from beam_dp.spec.types import Spec
+
+if TYPE_CHECKING:
+    from beam_dp.formats.pieces import Piece
+
+LOG = logging.getLogger("beam_dp")
+
+
+def storage_for(*paths: str) -> Storage:
+    """Imports Beam only for a path that needs it."""
+    if any(map(is_remote, paths)):
+        from beam_dp.transforms.storage import STORAGE
+
+        return STORAGE
+    return Storage()
+
+
+def load_model(arguments: argparse.Namespace) -> Model | None:
+    return Model.from_file(arguments.model) if arguments.model else None
+
+
+def signal_folder(path: str) -> str:
+    """A scheduled job's state stands for the signal in it."""
+    inner = join(path, "signal")
+    return inner if os.path.isdir(inner) else path
+
+
+@contextlib.contextmanager
+def progress(total_bytes: int) -> Iterator[Callable[[int], object]]:
+    """A bar on a terminal, once the reading has taken a second."""
+    from tqdm import tqdm
+
+    with tqdm(
+        total=total_bytes,
+        desc="Reading",
+        unit="B",
+        unit_scale=True,
+        delay=1,
+        leave=False,
+        disable=None,
+    ) as bar:
+
+        def advance(size: int) -> None:
+            bar.update(size)
+            if not bar.disable and bar.n >= 0.99 * total_bytes:
+                bar.set_description("Filtering", refresh=bar.format_dict["elapsed"] > 1)
+
+        yield advance
+
+
+def read_log(spec: Spec, patterns: Sequence[str]) -> Iterator["Piece"]:
+    """Reads in this process, with no Beam."""
+    from beam_dp.formats import logs
+    from beam_dp.formats.rows import Decoder
+
+    storage = storage_for(*patterns)
+    files = logs.find_files(patterns, storage)
+    logs.warn_of_copies(files, storage)
+    with progress(sum(files.values())) as advance:
+        for piece in logs.read_files(files, Decoder(spec), storage):
+            advance(piece.size)
+            yield piece
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, indent=2, ensure_ascii=False))
+
+
+def print_text(text: str) -> None:
+    print(textwrap.fill(text, 96, break_on_hyphens=False, break_long_words=False))
+
+
+def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    for row in rows:
+        cells = [
+            c.ljust(w) if i < text_columns else c.rjust(w)
+            for i, (c, w) in enumerate(zip(row, widths))
+        ]
+        print(("  " + "  ".join(cells)).rstrip())

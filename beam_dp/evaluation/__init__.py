@@ -1,0 +1,1 @@
+"""The simulator, comparisons of mechanisms, the audit and the report."""
