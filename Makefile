@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 BEAM_GO := v2.78.0
+CMD ?= bash
 
 # No client may look for a cloud metadata server.
 export NO_GCE_CHECK := true
@@ -17,7 +18,7 @@ test: $(READY)
 
 # Real servers and runners. Needs Go, a JDK, Maven and Chromium; fails if one cannot start.
 test-services: $(READY) .tools/pubsub .tools/prism .tools/flink/job-server.jar
-	$(BIN)/pytest -q -m services
+	tools/isolated.sh $(BIN)/pytest -q -m services
 
 test-install: $(READY)
 	tools/check-install.sh $(BIN)/python
@@ -29,7 +30,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY) .tools/pipelinedp/.installed .tools/pubsub .tools/flink/job-server.jar
-	$(BIN)/python -m benchmarks $(PARTS)
+	tools/isolated.sh $(BIN)/python -m benchmarks $(PARTS)
 
 accuracy: $(READY)
 	$(BIN)/python -m benchmarks accuracy
@@ -41,10 +42,11 @@ pubsub: .tools/pubsub
 	.tools/pubsub -port 8085
 
 prism: .tools/prism
-	@echo "Use: --runner=PrismRunner --prism_location=$(CURDIR)/.tools/prism"
+	.tools/prism --job_port=8073 --serve_http=false
 
 flink: .tools/flink/job-server.jar
-	tools/flink/serve.sh 8099
+	tools/isolated.sh bash -c 'tools/flink/serve.sh 8099 > .tools/flink/log 2>&1 & \
+		trap "kill $$!" EXIT; echo "Flink: localhost:8099, from this shell only."; $(CMD)'
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -54,8 +56,8 @@ $(READY): pyproject.toml
 .tools/pubsub: tools/pubsub/main.go tools/pubsub/go.mod
 	cd tools/pubsub && go build -o $(CURDIR)/$@ .
 
-.tools/prism:
-	GOBIN=$(CURDIR)/.tools go install github.com/apache/beam/sdks/v2/go/cmd/prism@$(BEAM_GO)
+.tools/prism: tools/build-prism.sh
+	tools/build-prism.sh $(BEAM_GO) $(CURDIR)/$@
 
 .tools/flink/job-server.jar: tools/flink/pom.xml
 	mvn -B -q -f $< package

@@ -48,7 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.verbose:
             raise
-        cause = (str(error).strip().splitlines() or [""])[-1]
+        lines = str(error).strip().splitlines() or [""]
+        cause = lines[0] if len(lines) == 1 else f"{lines[0]} ... {lines[-1]}"
         print(
             f"error: {type(error).__name__}: {cause}\nAdd --verbose for details.", file=sys.stderr
         )

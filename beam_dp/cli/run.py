@@ -16,7 +16,7 @@ from beam_dp.jobs import gather, scheduled
 from beam_dp.privacy import guarantee, keys
 from beam_dp.spec.clock import parse_instant
 from beam_dp.spec.types import Spec
-from beam_dp.transforms import privatize, pubsub, read
+from beam_dp.transforms import context, privatize, pubsub
 from beam_dp.transforms.launch import Launcher
 from beam_dp.transforms.storage import STORAGE
 
@@ -105,12 +105,9 @@ def _check_flags(
 
 @contextlib.contextmanager
 def _progress(inputs: Sequence[str]) -> Iterator[None]:
-    with common.progress(sum(logs.find_files(inputs, STORAGE).values())) as advance:
-        read.progress_listeners.append(advance)
-        try:
-            yield
-        finally:
-            read.progress_listeners.remove(advance)
+    total = sum(logs.find_files(inputs, STORAGE).values())
+    with common.progress(total) as advance, context.listening(lambda n: advance(n["bytes"])):
+        yield
 
 
 def _tell(notes: Counter[str], private: bool) -> None:

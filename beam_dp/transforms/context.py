@@ -1,7 +1,10 @@
 """What a transform needs to know about the pipeline around it, and how it reports."""
 
+import contextlib
 import os
+import threading
 from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from apache_beam.metrics import Metrics
@@ -11,6 +14,9 @@ from beam_dp.formats.storage import is_remote
 
 NAMESPACE = "beam_dp"
 T = TypeVar("T")
+
+_LISTENERS: list[Callable[[Counter[str]], object]] = []
+_LOCK = threading.Lock()
 
 
 def upstream(pcoll: Any, kind: type[T]) -> T | None:
@@ -35,7 +41,7 @@ def runner_name(pcoll: Any) -> str:
 
 
 def option(pcoll: Any, name: str) -> Any:
-    return pcoll.pipeline.options.get_all_options().get(name)
+    return pcoll.pipeline.options.get_all_options(retain_unknown_options=True).get(name)
 
 
 def is_resumed(pcoll: Any) -> bool:
@@ -48,8 +54,24 @@ def absolute(path: str | os.PathLike[str]) -> str:
     return path if isinstance(path, str) and is_remote(path) else os.path.abspath(path)
 
 
+@contextlib.contextmanager
+def listening(listener: Callable[[Counter[str]], object]) -> Iterator[None]:
+    """Hears the reports of workers in this process as they are made.
+
+    Metrics come only at the end, and the streaming DirectRunner loses most of them.
+    """
+    _LISTENERS.append(listener)
+    try:
+        yield
+    finally:
+        _LISTENERS.remove(listener)
+
+
 def report(notes: Counter[str]) -> None:
     """Adds to the job's metrics. They are raw private data."""
+    with _LOCK:
+        for listener in _LISTENERS:
+            listener(notes)
     for name, number in notes.items():
         if number:
             Metrics.counter(NAMESPACE, name).inc(int(number))

@@ -32,6 +32,8 @@ from beam_dp.transforms.write import WriteRelease
 
 _LOCAL = ("DirectRunner", "FnApiRunner", "PrismRunner")
 _OWN_PACKAGING = ("setup_file", "extra_packages", "sdk_container_image", "environment_config")
+# With Flink's own bundle time, each step would hold a value for seconds.
+_FLINK_STREAMS = {"--max_bundle_time_millis": 200, "--checkpointing_interval": 5000}
 _OUR_ERROR = re.compile(r"BeamDpError: (.+?)(?: \[while running|\\n|$)", re.MULTILINE)
 
 
@@ -39,7 +41,11 @@ class Launcher:
     """Pipelines with the user's Beam options, and defaults that suit beam-dp."""
 
     def __init__(self, flags: Sequence[str], streaming: bool = False) -> None:
-        self._options = options = pipeline_options.PipelineOptions(list(flags))
+        runner = pipeline_options.StandardOptions(list(flags)).runner or ""
+        on_flink = streaming and runner.lower().startswith(("flink", "portable"))
+        given = {flag.partition("=")[0] for flag in flags}
+        defaults = [f"{k}={v}" for k, v in _FLINK_STREAMS.items() if on_flink and k not in given]
+        self._options = options = pipeline_options.PipelineOptions([*flags, *defaults])
         standard = options.view_as(pipeline_options.StandardOptions)
         standard.streaming = standard.streaming or streaming
         self._runner: Any = standard.runner or "DirectRunner"
@@ -72,17 +78,21 @@ class Launcher:
                     f"Beam refuses the options: {' '.join(str(error).split())}"
                 ) from None
             build(pipeline)
+            heard: Counter[str] = Counter()
             try:
-                result = pipeline.run()
-                if self.dry_run:
-                    return Counter()
-                result.wait_until_finish()
+                with context.listening(heard.update):
+                    result = pipeline.run()
+                    if self.dry_run:
+                        return Counter()
+                    result.wait_until_finish()
             except Exception as error:
                 # An error from a worker comes back as text inside the runner's own.
                 text = f"{type(error).__name__}: {error}"
                 if found := _OUR_ERROR.search(text):
                     raise BeamDpError(found[1]) from None
                 raise
+        if self._runner == "BundleBasedDirectRunner":
+            return heard
         notes: Counter[str] = Counter()
         for counter in result.metrics().query(MetricsFilter().with_namespace(context.NAMESPACE))[
             "counters"

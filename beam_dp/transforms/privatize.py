@@ -1,13 +1,12 @@
 """The stateful DoFn, keyed by zone, that applies the pre-filter and adds the noise."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.coders import PickleCoder
 from apache_beam.transforms import userstate
-from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.secret import Secret
 
 from beam_dp.design.plan import Plan, require_plan
@@ -16,7 +15,7 @@ from beam_dp.formats import signal
 from beam_dp.formats.release import ReleaseFolder
 from beam_dp.jobs import engine
 from beam_dp.privacy import keys, ledger
-from beam_dp.privacy.counting import merge_cells
+from beam_dp.privacy.counting import Tally
 from beam_dp.privacy.prefilter import Shard
 from beam_dp.transforms import context, join
 from beam_dp.transforms.count import STREAM_LANES, CountEvents
@@ -70,17 +69,21 @@ class Privatize(beam.PTransform):
                 folder.require_empty()
             ledger.charge(release_id, plan.spec, plan.prefilter)
 
-        # The key is made on a worker, so the graph never has it. The shuffle fixes it for retries.
+        # The key is made on a worker, so the graph never has it. The shuffle that
+        # takes it to each shard fixes it for retries.
         shards = plan.prefilter.shards
         starts = (
             counts.pipeline
             | beam.Impulse()
             | "MakeKey"
             >> beam.FlatMap(_hand_out_key, len(shards), release_id, self._secret, self._seed)
-            | beam.Reshuffle()
         )
-        periods = plan.spec.time.periods if counts.is_bounded else None
-        blocks = (counts, starts) | beam.Flatten() | beam.ParDo(_PrivatizeFn(shards, periods))
+        merged = (counts, starts) | beam.Flatten()
+        if counts.is_bounded:
+            grouped, periods = merged | beam.GroupByKey(), plan.spec.time.periods
+        else:
+            grouped, periods = merged | beam.Map(_alone), None
+        blocks = grouped | beam.ParDo(_PrivatizeFn(shards, periods))
         if folder:
             blocks | "SaveSignal" >> beam.Map(_save, folder, signal.manifest(self._origin))
         return blocks
@@ -135,63 +138,48 @@ def _save(block: Part, folder: ReleaseFolder, manifest: bytes) -> None:
     folder.write_once(*signal.part(block.source, block.first, block.content))
 
 
+def _alone(element: tuple[int, Part]) -> tuple[int, Iterable[Part]]:
+    return element[0], [element[1]]
+
+
 class _PrivatizeFn(beam.DoFn):
     """Gives parts of the signal, whose source is the number of their first channel.
 
-    A stream advances as the lanes close periods. A bounded job has all counts when its window
-    ends, and then goes through its range a block at a time.
+    A stream advances as the lanes close periods. A bounded job gets all of a shard's counts at
+    once, and goes through its range a block at a time. It uses no timer for that, as Prism can
+    fire one before the last counts have come.
     """
 
     KEY = userstate.ReadModifyWriteStateSpec("key", PickleCoder())
     FILTER = userstate.ReadModifyWriteStateSpec("filter", PickleCoder())
-    END = userstate.TimerSpec("end", userstate.TimeDomain.WATERMARK)
 
     def __init__(self, shards: Sequence[Shard], periods: int | None) -> None:
         self._shards, self._periods = shards, periods
 
     def process(
         self,
-        element: tuple[int, Part],
-        parts: Any = beam.DoFn.StateParam(join.PARTS),
+        element: tuple[int, Iterable[Part]],
+        waiting: Any = beam.DoFn.StateParam(join.PARTS),
         coverage: Any = beam.DoFn.StateParam(join.COVERAGE),
         key: Any = beam.DoFn.StateParam(KEY),
         filter_state: Any = beam.DoFn.StateParam(FILTER),
-        end: Any = beam.DoFn.TimerParam(END),
     ) -> Iterator[Part]:
-        number, part = element
-        if isinstance(part.content, keys.Key):
-            if key.read() is None:  # a job resumed from a savepoint keeps its first key
-                key.write(part.content)
-            if self._periods:
-                end.set(GlobalWindow().max_timestamp())
-        elif self._periods:
-            parts.add(part)
-        else:
-            join.add_part(part, parts, coverage)
-        if not self._periods:
-            yield from self._advance(
-                number, join.complete_until(coverage, STREAM_LANES), parts, key, filter_state
-            )
-
-    @userstate.on_timer(END)
-    def finish(
-        self,
-        number: int = beam.DoFn.KeyParam,
-        parts: Any = beam.DoFn.StateParam(join.PARTS),
-        key: Any = beam.DoFn.StateParam(KEY),
-        filter_state: Any = beam.DoFn.StateParam(FILTER),
-    ) -> Iterator[Part]:
-        yield from self._advance(number, self._periods or 0, parts, key, filter_state)
-
-    def _advance(
-        self, number: int, stop: int, parts: Any, key: Any, filter_state: Any
-    ) -> Iterator[Part]:
-        shard = self._shards[number]
+        shard, tally = self._shards[element[0]], Tally()
+        for part in element[1]:
+            if isinstance(part.content, keys.Key):
+                if key.read() is None:  # a job resumed from a savepoint keeps its first key
+                    key.write(part.content)
+            elif self._periods:
+                tally.add(part.content)
+            else:
+                join.add_part(part, waiting, coverage)
+        stop = self._periods or join.complete_until(coverage, STREAM_LANES)
         state = filter_state.read() or shard.initial_state()
         if stop <= state.next or key.read() is None:
             return
-        cells = merge_cells([part.content for part in join.take_parts(parts, stop)])
-        for after, values in engine.privatize_shard(shard, state, cells, stop, key.read()):
+        for part in () if self._periods else join.take_parts(waiting, stop):
+            tally.add(part.content)
+        for after, values in engine.privatize_shard(shard, state, tally.total(), stop, key.read()):
             yield Part(shard.first, state.next, after.next, values)
             state = after
         filter_state.write(state)

@@ -112,10 +112,13 @@ class Puller:
             Message(m.message.data, m.message.message_id, m.message.publish_time.ToMicroseconds())
             for m in received
         ]
-        # Old messages mean a backlog, which comes in no order: wait until it has been read.
-        behind = any(message.published < began - TRANSIT for message in messages)
-        watermark = None if behind or began - TRANSIT < self._held_until else began - TRANSIT
-        return messages, [m.ack_id for m in received], watermark
+        # Only a backlog, whose messages are old, holds the watermark back.
+        reached = min([began - TRANSIT, *(message.published for message in messages)])
+        return (
+            messages,
+            [m.ack_id for m in received],
+            reached if reached >= self._held_until else None,
+        )
 
     def acknowledge(self, ack_ids: list[str]) -> None:
         for first in range(0, len(ack_ids), _MESSAGES_PER_CALL):

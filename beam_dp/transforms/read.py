@@ -1,7 +1,8 @@
 """Reads events from files or from a Pub/Sub subscription."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -20,9 +21,6 @@ from beam_dp.transforms.subscription import ReadSubscription
 
 # After a stream starts, the periods that are already over stay open this long.
 _GRACE = 10 * SECOND
-
-# Called with the bytes read, when the reading happens in this process.
-progress_listeners: list[Callable[[int], object]] = []
 
 Source = str | os.PathLike[str]
 
@@ -89,7 +87,5 @@ class _ReadFn(beam.DoFn):
     def process(self, split: logs.Split) -> Iterator[EventBatch]:
         for piece in logs.read_splits([split], self._decoder, STORAGE):
             stop_at_bad_rows(piece, self._spec)
-            context.report(piece.decoded.notes)
-            for listener in progress_listeners:
-                listener(piece.size)
+            context.report(piece.decoded.notes + Counter(bytes=piece.size))
             yield piece.decoded.events

@@ -90,11 +90,11 @@ class _PullFn(beam.DoFn):
     def process(
         self,
         _: bytes,
+        finalizer: Any = beam.DoFn.BundleFinalizerParam,
         polls: Any = beam.DoFn.RestrictionParam(_Polls()),
         watermarks: Any = beam.DoFn.WatermarkEstimatorParam(
             ManualWatermarkEstimator.default_provider()
         ),
-        finalizer: Any = beam.DoFn.BundleFinalizerParam,
     ) -> Iterator[Any]:
         number = polls.current_restriction().start
         if not polls.try_claim(number):
@@ -104,8 +104,7 @@ class _PullFn(beam.DoFn):
             puller.await_redelivery()
         _PULLERS[self._job] = puller, number + 1
         messages, ack_ids, watermark = puller.poll()
-        if ack_ids:
-            finalizer.register(functools.partial(puller.acknowledge, ack_ids))
+        finalizer.register(functools.partial(puller.acknowledge, ack_ids))
         reached = watermarks.current_watermark() or MIN_TIMESTAMP
         for message in messages:
             yield TimestampedValue(message, max(_stamp(message.published), reached))
@@ -138,7 +137,7 @@ class _DirectRead(beam.PTransform):
 
 
 class _DirectEvaluator(transform_evaluator._TransformEvaluator):
-    """One poll per bundle. The DirectRunner never retries, so messages are acknowledged at once."""
+    """One poll per bundle. The DirectRunner has no checkpoints, so it acknowledges at once."""
 
     def process_element(self, element: Any) -> None:
         """A root transform has no input."""
@@ -152,7 +151,7 @@ class _DirectEvaluator(transform_evaluator._TransformEvaluator):
         bundle = self._evaluation_context.create_bundle(next(iter(self._outputs)))
         for message in messages:
             bundle.output(context.at(message, max(_stamp(message.published), read.watermark)))
-        again = [self._evaluation_context.create_bundle(self._applied_ptransform.inputs[0])]
+        again = [self._evaluation_context.create_bundle(beam.pvalue.PBegin(read.pipeline))]
         if _has_ended(watermark, closes):
             read.puller.close()
             read.watermark, again = MAX_TIMESTAMP, []

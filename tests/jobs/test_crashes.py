@@ -1,0 +1,100 @@
+"""Kills a scheduled run, or fills its disk, at every file operation of its commit."""
+
+import errno
+import itertools
+import json
+import os
+import signal
+
+import pandas as pd
+import pytest
+
+import beam_dp
+from beam_dp.formats import state as state_file
+from beam_dp.formats.release import ReleaseFolder
+from beam_dp.formats.rows import Decoder
+from beam_dp.formats.storage import Storage
+from beam_dp.formats.tables import read_table
+from beam_dp.jobs import engine
+from beam_dp.jobs.gather import Gatherer
+from beam_dp.jobs.scheduled import ScheduledRun
+from beam_dp.spec.clock import HOUR
+from tests import support
+
+BUDGET = {"budget": {"epsilon": 5, "delta": 1e-6, "ledger": "ledger.json"}}
+LOG = support.events()
+
+
+def run(folder, hours, log=LOG):
+    spec = beam_dp.Spec.from_file(folder / "spec.yaml")
+
+    def gather(_, first, stop):
+        return Gatherer(spec, first, stop).add_pieces(read_table(log, Decoder(spec))).result()
+
+    ScheduledRun(spec, folder / "state", ReleaseFolder(str(folder / "out"), Storage())).run(
+        spec.time.start + hours * HOUR, gather
+    )
+
+
+def fail_at(step, fault, patch):
+    """From the `step`th file operation on, the process is dead or the disk is full."""
+    steps = itertools.count()
+    for name in ("fsync", "replace"):
+
+        def failing(*arguments, real=getattr(os, name)):
+            if next(steps) < step:
+                return real(*arguments)
+            if fault == "kill":
+                os.kill(os.getpid(), signal.SIGKILL)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+        patch.setattr(os, name, failing)
+
+
+def survives(folder, hours, step, fault):
+    if fault == "full disk":
+        with pytest.MonkeyPatch.context() as patch:
+            fail_at(step, fault, patch)
+            try:
+                run(folder, hours)
+            except OSError as error:
+                assert error.errno == errno.ENOSPC
+                return False
+        return True
+    if (child := os.fork()) == 0:
+        try:
+            fail_at(step, fault, pytest.MonkeyPatch())
+            run(folder, hours)
+            os._exit(0)
+        finally:
+            os._exit(1)
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert status in (0, -signal.SIGKILL)
+    return status == 0
+
+
+@pytest.mark.parametrize("fault", ["kill", "full disk"])
+@pytest.mark.parametrize("hours", [1, 2], ids=["first run", "later run"])
+def test_the_rerun_leaves_each_period_once_and_no_value_changed(fault, hours, tmp_path):
+    for step in itertools.count():
+        folder = tmp_path / str(step)
+        folder.mkdir()
+        spec = beam_dp.Spec.from_file(support.write_spec(folder, privacy=BUDGET))
+        if hours == 2:
+            run(folder, 1)
+        finished = survives(folder, hours, step, fault)
+        visible = {path: path.read_bytes() for path in folder.glob("out/*.parquet")}
+        if visible:
+            assert len(pd.read_parquet(folder / "out")) in (40, 80)
+        run(folder, hours)
+        run(folder, 6)
+
+        assert all(path.read_bytes() == data for path, data in visible.items())
+        plan, key = beam_dp.design(spec), state_file.load(folder / "state").key
+        cells = Gatherer(spec).add_pieces(read_table(LOG, Decoder(spec))).result().cells
+        at_once = engine.postfilter(plan, engine.privatize(plan, cells, 120, key)[1])[1]
+        support.assert_same_release(folder / "out", engine.to_table(plan, at_once).to_pandas())
+        assert len(json.loads((folder / "ledger.json").read_text())["releases"]) == 1
+        if finished:
+            break
+    assert step >= 15

@@ -1,0 +1,94 @@
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from hypothesis import given
+from hypothesis import strategies as st
+
+import beam_dp
+from beam_dp.formats.rows import Decoder
+from beam_dp.formats.tables import read_table
+from beam_dp.jobs.gather import Gatherer
+from beam_dp.privacy.bounding import ROW, Screen
+from tests import support
+
+
+def one_at_a_time(rows, visits, gap, zones, events):
+    kept, history = np.zeros((3, 20), int), {}
+    for (period, zone, person), count in sorted(rows.items()):
+        own = history.setdefault(person, {})
+        if zone not in own and len(own) >= zones:
+            continue
+        times = own.setdefault(zone, [])
+        if len(times) < visits and (not times or period - times[-1] >= gap):
+            times.append(period)
+            kept[zone, period] += min(count, events)
+    return kept
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 19), st.integers(0, 2), st.integers(1, 3)), max_size=80),
+    st.integers(1, 4), st.integers(1, 5), st.integers(1, 3), st.sets(st.integers(1, 19)),
+)  # fmt: skip
+def test_any_split_equals_a_plain_loop(events, visits, gap, zones, cuts):
+    privacy = {"visits_per_zone": visits, "min_gap": gap, "zones_per_person": zones}
+    screen = Screen(support.make_spec(input={"person": "p"}, privacy=privacy))
+    rows = np.array(
+        [(bytes([person]), zone, period, b"", 1) for period, zone, person in events], ROW
+    )
+    usage, kept = screen.initial_state(), 0
+    for low, high in zip([0, *sorted(cuts)], [*sorted(cuts), 20]):
+        usage, cells = screen.step(
+            usage, rows[(low <= rows["period"]) & (rows["period"] < high)], Counter()
+        )
+        kept = kept + cells.dense(range(3), 0, 20)
+    assert (kept == one_at_a_time(Counter(events), visits, gap, zones, 2)).all()
+
+
+def gather(spec, frame):
+    return Gatherer(spec).add_pieces(read_table(frame, Decoder(spec))).result()
+
+
+def counts_of(spec, frame):
+    return gather(spec, frame).screened(spec)[1].dense(range(len(spec.zones)), 0, spec.time.periods)
+
+
+def test_removing_any_one_bike_stays_within_the_bounds():
+    document = support.real_spec("citibike").to_dict()
+    document["input"]["person"] = "Bike ID"
+    document["privacy"] |= {"visits_per_zone": 5, "min_gap": "1d", "zones_per_person": 2}
+    spec = beam_dp.Spec.from_dict(document)
+    screen, rows = Screen(spec), gather(spec, pd.read_csv(support.real_log("citibike"))).rows
+
+    def bounded(some):
+        return screen.step(screen.initial_state(), some, Counter())[1].dense(
+            range(4), 0, spec.time.periods
+        )
+
+    everyone, bikes = bounded(rows), np.unique(rows["person"])
+    assert len(bikes) == 286 and 0 < everyone.sum() < len(rows)
+    for bike in bikes:
+        change = everyone - bounded(rows[rows["person"] != bike])
+        assert change.min() == 0 and change.max() == 1
+        assert change.any(axis=1).sum() <= 2 and change.sum(axis=1).max() <= 5
+        assert all((np.diff(np.flatnonzero(row)) >= 96).all() for row in change)
+
+
+def test_one_person_under_several_spellings_has_one_allowance():
+    log = support.events(4, 1, sensors=["m3"]).assign(badge=["7", "007", "7.0", " 7"])
+    assert counts_of(support.make_spec(input={"person": "badge"}), log).sum() == 2
+
+
+def test_debounce_keeps_one_event_per_sensor_and_slot():
+    spec, log = support.make_spec(input={"debounce": "30s"}), support.events(3000)
+    thinned = log.assign(time=log["time"].dt.floor("30s")).drop_duplicates()
+    assert len(thinned) < 2500
+    assert (counts_of(spec, log) == counts_of(support.make_spec(), thinned)).all()
+
+
+def test_one_event_cannot_set_off_a_chain_under_debounce():
+    spec = support.make_spec(input={"debounce": "30s"})
+    log = pd.DataFrame(
+        {"time": support.START + pd.to_timedelta(np.arange(500) * 20, "s"), "sensor": "m1"}
+    )
+    assert np.abs(counts_of(spec, log) - counts_of(spec, log[1:])).sum() <= 1
