@@ -1,11 +1,13 @@
 """The `beam-dp` command. Each command's module loads only when it runs, so `--help` is quick."""
 
+import gc
 import importlib
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 
 from beam_dp.cli.arguments import build_parser
 from beam_dp.errors import BeamDpError
@@ -29,6 +31,19 @@ def _set_up_logging(verbose: bool) -> None:
         os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
+def _load(command: str) -> ModuleType:
+    """Imports make millions of objects that live for good. Scanning them for garbage is wasted."""
+    name = f"beam_dp.cli.{command}"
+    if name not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return sys.modules[name]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 2 a wrong spec, flag or input, 1 anything else."""
     parser = build_parser()
@@ -38,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.beam_options = rest
     _set_up_logging(arguments.verbose)
     try:
-        return int(importlib.import_module(f"beam_dp.cli.{arguments.command}").main(arguments) or 0)
+        return int(_load(arguments.command).main(arguments) or 0)
     except BeamDpError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

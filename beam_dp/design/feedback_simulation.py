@@ -7,7 +7,7 @@ import numpy as np
 from beam_dp import spectra
 from beam_dp.design.blocks import Block
 from beam_dp.models.model import Dynamics, Model
-from beam_dp.postfilters.feedback import KNOTS, LEVELS, SoftDecisions, hard_decision
+from beam_dp.postfilters.feedback import KNOTS, LEVELS, SoftDecisions
 from beam_dp.spec.clock import WEEK, Clock
 
 _SERIES = 32  # channels times copies
@@ -53,11 +53,18 @@ def _draw_counts(
     shocks = rng.multivariate_normal(
         np.zeros(m), group.covariance, (periods, copies), method="eigh"
     )
+    shocks /= np.sqrt(np.maximum(group.covariance.diagonal(), 1e-30))
+    variance = np.maximum(group.covariance.diagonal() - 1 / 6, 0)  # rounding adds a sixth
     deviations = np.zeros((copies, order + periods, m))
     for t, mean in enumerate(means.T):
         expected = mean + deviations[:, t : t + order].reshape(copies, -1) @ weights
         if values == "counts":
-            drawn = hard_decision(expected + shocks[t], values)
+            # Log-normal with this mean and variance, rounded at random so that the mean holds.
+            level = np.maximum(expected, 1e-3)
+            spread = np.sqrt(np.log1p(variance / level**2))
+            drawn = np.floor(
+                level * np.exp(spread * (shocks[t] - spread / 2)) + rng.random(level.shape)
+            )
         else:
             low = -1.0 if values == "sign" else 0.0
             drawn = np.where(rng.uniform(low, 1, expected.shape) < expected, 1.0, low)

@@ -12,6 +12,9 @@ from beam_dp.models.model import Model
 from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate
 
 _ZERO_FORCING_SHARE = 0.3
+# The optimum may stop measuring a zone that the model can infer from others. Keeping this much
+# of zero-forcing's G leaves every zone in the signal, for when the model turns out to be wrong.
+_KEPT_SHARE = 0.02
 _SEARCH_STEPS = 40
 _SEARCH_WORK = 4e7  # matrix entries on the grid, times steps: it bounds the time of a design
 
@@ -144,7 +147,8 @@ class Search:
     def best(self, kind: str) -> Prefilter:
         if kind == "causal":
             start = self.blend(self.water_filling(), _ZERO_FORCING_SHARE)
+            found = self.prefilter(self.blend(self.causal_optimum(start), _KEPT_SHARE))
             # The search only approximates the cost of repeat visits, so check the outcome.
-            return min(self.prefilter(self.causal_optimum(start)), self._start, key=self.error)
+            return min(found, self._start, key=self.error)
         power = self.smoother_optimum()[0] if self._shared else self.water_filling()
         return self.prefilter(self.blend(power, _ZERO_FORCING_SHARE if kind == "blended" else 1e-4))

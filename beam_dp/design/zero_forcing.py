@@ -14,7 +14,7 @@ from beam_dp.postfilters.fir import Kernel, Stage, weighted_stage
 from beam_dp.postfilters.group import Uncertainty
 from beam_dp.privacy.prefilter import Prefilter
 
-_TAIL = 1e-9
+_TAIL = 1e-8
 
 
 class ZeroForcing:
@@ -31,30 +31,30 @@ class ZeroForcing:
                 row = self._rows.setdefault(output, {})
                 row.setdefault((shape, id(feed.taps)), []).append((number, weight * channel.sigma))
         self._inverse = functools.cache(lambda name: invert(self._taps[name], periods))
-        self._kernel = functools.cache(self._make_kernel)
+        self._response = functools.cache(self._make_response)
+        self._kernel = functools.cache(lambda response: Kernel(response.taps[None, None, :periods]))
         self._error = functools.cache(self._make_error)
 
-    def _make_kernel(self, shape: Shape, name: int) -> Kernel:
+    def _make_response(self, shape: Shape, name: int) -> Shape:
         taps = spectra.convolve(shape.response(), self._inverse(name))
-        taps = taps[: shape.horizon] if shape.horizon else spectra.trim(taps, _TAIL)
-        if len(self._taps[name]) == self._periods:
+        if shape.horizon or len(self._taps[name]) == self._periods:
             taps = taps[: self._periods]
-        return Kernel(taps[None, None])
+        return Shape(taps if shape.horizon else spectra.trim(taps, _TAIL))
 
     @staticmethod
-    def _make_error(parts: Sequence[tuple[Kernel, float]], total: bool) -> Uncertainty:
-        length = max(kernel.taps.shape[2] for kernel, _ in parts)
-        squares = sum(
-            power * spectra.pad(kernel.taps[0, 0], length) ** 2 for kernel, power in parts
-        )
-        return Uncertainty(np.cumsum(squares), settles=not total)
+    def _make_error(parts: Sequence[tuple[Shape, float]], total: bool) -> Uncertainty:
+        length = max(len(response.taps) for response, _ in parts)
+        ramp = np.cumsum(sum(power * spectra.pad(each.taps, length) ** 2 for each, power in parts))
+        # A plan travels in the job's graph, so drop the long stretch that no longer changes.
+        rising = length if total else np.searchsorted(ramp, (1 - 1e-6) * ramp[-1]) + 1
+        return Uncertainty(ramp[:rising], settles=not total)
 
     def output(self, number: int) -> tuple[list[Stage], Uncertainty]:
         stages, parts = [], []
         for (shape, name), weighted in self._rows[number].items():
-            kernel, (channels, weights) = self._kernel(shape, name), zip(*weighted)
-            stages.append(weighted_stage(number, channels, weights, kernel))
-            parts.append((kernel, sum(weight**2 for weight in weights)))
+            response, (channels, weights) = self._response(shape, name), zip(*weighted)
+            stages.append(weighted_stage(number, channels, weights, self._kernel(response)))
+            parts.append((response, sum(weight**2 for weight in weights)))
         total = any(shape.horizon for shape, _ in self._rows[number])
         return stages, self._error(tuple(parts), total)
 

@@ -109,7 +109,7 @@ def read_values(
                 raise BeamDpError(f"{path} is damaged ({error}). Restore it from a copy.") from None
     complete = present.all(axis=0)
     usable = int(complete.sum())
-    if not complete[:usable].all() or (stop is not None and usable < stop - first) or not end:
+    if not complete[:usable].all() or (stop is not None and usable < stop - first) or not usable:
         raise BeamDpError(
             f"{folder}: parts of the saved signal are missing. Restore them from a copy."
         )

@@ -3,10 +3,9 @@
 import contextlib
 import functools
 import urllib.parse
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -14,7 +13,7 @@ from beam_dp.errors import BeamDpError
 from beam_dp.formats.columns import find_columns
 from beam_dp.formats.pieces import Piece, Task, make_piece
 from beam_dp.formats.rows import Columns, Decoder, as_text
-from beam_dp.formats.storage import Storage
+from beam_dp.formats.storage import Storage, is_remote
 
 BATCH_ROWS = 1 << 18
 
@@ -54,10 +53,11 @@ def _from_pandas(series: Any) -> pa.Array:
 
 
 @contextlib.contextmanager
-def open_parquet(path: str, storage: Storage) -> Iterator[pq.ParquetFile]:
+def open_parquet(path: str, storage: Storage, metadata: Any = None) -> Iterator[pq.ParquetFile]:
     try:
-        with storage.open(path) as file:
-            metadata = pq.read_metadata(file)
+        # Arrow reads its own files without the GIL.
+        with storage.open(path) if is_remote(path) else pa.OSFile(path) as file:
+            metadata = metadata or pq.read_metadata(file)
             schema = metadata.schema.to_arrow_schema()
             text = [
                 f.name
@@ -79,36 +79,59 @@ def partition_values(path: str) -> dict[str, str | None]:
     return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, mark, v in pairs if mark}
 
 
+def _runs(groups: Iterable[int], sizes: list[int], most: int) -> Iterator[list[int]]:
+    """Neighbouring row groups, up to `most` in size together. A larger one stands alone."""
+    run: list[int] = []
+    total = 0
+    for group in groups:
+        if run and total + sizes[group] > most:
+            yield run
+            run, total = [], 0
+        run.append(group)
+        total += sizes[group]
+    if run:
+        yield run
+
+
 def row_group_ranges(path: str, storage: Storage, most_bytes: int) -> list[tuple[int, int]]:
     with open_parquet(path, storage) as parquet:
-        sizes = [
-            parquet.metadata.row_group(i).total_byte_size for i in range(parquet.num_row_groups)
-        ]
-    starts = np.flatnonzero(np.diff(np.cumsum([0, *sizes[:-1]]) // most_bytes, prepend=-1)).tolist()
-    return list(zip(starts, [*starts[1:], len(sizes)]))
+        groups = range(parquet.num_row_groups)
+        sizes = [parquet.metadata.row_group(group).total_byte_size for group in groups]
+    return [(run[0], run[-1] + 1) for run in _runs(groups, sizes, most_bytes)] or [(0, 0)]
 
 
 def parquet_tasks(
     path: str, storage: Storage, decoder: Decoder, groups: range, size: int
 ) -> Iterator[Task]:
+    """Small row groups are decoded by the tasks, side by side; a large one here, in batches."""
     with open_parquet(path, storage) as parquet:
-        stored = parquet.schema_arrow.names
-        constants = {
-            key: value for key, value in partition_values(path).items() if key not in stored
-        }
+        stored, metadata = parquet.schema_arrow.names, parquet.metadata
+        constants = {k: v for k, v in partition_values(path).items() if k not in stored}
         names = [*stored, *constants]
         wanted = {name: names[i] for name, i in find_columns(decoder.spec, names, path).items()}
-        first = sum(parquet.metadata.row_group(i).num_rows for i in range(groups.start))
         read = sorted(set(wanted.values()) & set(stored)) or stored[:1]
-        for batch in (
-            parquet.iter_batches(BATCH_ROWS, groups, read, use_threads=False) if groups else ()
-        ):
+
+        def decode(batch: pa.RecordBatch, first: int) -> Piece:
             columns = {
                 name: pa.repeat(pa.scalar(constants[own], pa.string()), len(batch))
                 if own in constants
                 else batch[own]
                 for name, own in wanted.items()
             }
-            share = size * len(batch) // parquet.metadata.num_rows
-            yield functools.partial(_piece, decoder, columns, path, first, share)
-            first += len(batch)
+            return _piece(decoder, columns, path, first, size * len(batch) // metadata.num_rows)
+
+        def read_and_decode(run: list[int], first: int) -> Piece:
+            with open_parquet(path, storage, metadata) as own:
+                table = own.read_row_groups(run, read, use_threads=False)
+            return decode(table.combine_chunks().to_batches()[0], first)
+
+        sizes = [metadata.row_group(i).num_rows for i in range(groups.stop)]
+        first = sum(sizes[: groups.start])
+        for run in _runs([group for group in groups if sizes[group]], sizes, BATCH_ROWS):
+            if sizes[run[0]] <= 4 * BATCH_ROWS:
+                yield functools.partial(read_and_decode, run, first)
+                first += sum(sizes[group] for group in run)
+                continue
+            for batch in parquet.iter_batches(BATCH_ROWS, run, read, use_threads=False):
+                yield functools.partial(decode, batch, first)
+                first += len(batch)

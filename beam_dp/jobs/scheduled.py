@@ -95,13 +95,8 @@ class ScheduledRun:
                     "really was that quiet, add --allow-empty."
                 )
             after = self._advance(plan, state, gathered, stop)
-            ledger.charge(after.origin.release_id, self.spec, plan.prefilter)
-            try:
-                state_file.save(self.folder, after)
-            except OSError:
-                if not (self.folder / state_file.FILE).exists():
-                    ledger.refund(after.origin.release_id, self.spec)
-                raise
+            self._charge(state)
+            state_file.save(self.folder, after)
             self._publish(after)
             return Outcome(
                 state.published,
@@ -111,6 +106,18 @@ class ScheduledRun:
                 after.unread,
                 state.next > 0,
             )
+
+    def _charge(self, state: State) -> None:
+        """A new release stores its id first, so that a rerun after a crash is not charged again."""
+        is_new = not (self.folder / state_file.FILE).exists()
+        if is_new:
+            state_file.save(self.folder, state)
+        try:
+            ledger.charge(state.origin.release_id, self.spec, state.origin.prefilter)
+        except BeamDpError:
+            if is_new:
+                (self.folder / state_file.FILE).unlink()
+            raise
 
     def _check_folder(self) -> None:
         for published in filter(None, (self.output, self.signal_copy)):

@@ -10,6 +10,7 @@ from beam_dp.spec.types import Spec, Term
 
 _ARMAX_ORDER = 4
 _LARGEST_POLE = 0.99
+_RIDGE = 1e-2  # zones move together, and large weights that cancel would only amplify the noise
 
 
 def predictor_taps(model: Model, term: Term) -> dict[int, np.ndarray]:
@@ -82,7 +83,7 @@ def _fit_armax(spec: Spec, term: Term, counts: np.ndarray) -> Armax:
     def solve(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         filtered = lfilter([1], _denominator(parameters), inputs)
         gram, cross = filtered @ filtered.T, filtered @ wanted
-        b = np.linalg.solve(gram + np.diag(1e-4 * gram.diagonal() + 1e-9), cross)
+        b = np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal() + 1e-9), cross)
         return float(np.mean((wanted - b @ filtered) ** 2) / (wanted.var() + 1e-12)), b
 
     start = np.array([-1.0] + [0.0] * (_ARMAX_ORDER - 1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from beam_dp.spec.types import Spec
 
-_COMPACT_AT = 1 << 20
+_COMPACT_AT = 1 << 21
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -57,14 +57,21 @@ class Cells:
 
     def dense(self, zones: Sequence[int], first: int, periods: int) -> np.ndarray:
         """Counts of the ascending `zones` (rows) in `periods` periods from `first` on."""
+        cells = self.take((self.period >= first) & (self.period < first + periods))
         known = np.asarray(zones)
-        rows = np.minimum(np.searchsorted(known, self.zone), len(known) - 1)
-        inside = (
-            (known[rows] == self.zone) & (self.period >= first) & (self.period < first + periods)
-        )
-        counts = np.zeros(len(known) * periods, np.int64)
-        np.add.at(counts, rows[inside] * periods + self.period[inside] - first, self.count[inside])
-        return counts.reshape(len(known), periods)
+        rows = np.minimum(np.searchsorted(known, cells.zone), len(known) - 1)
+        counts = np.where(known[rows] == cells.zone, cells.count, 0)
+        places = rows * periods + cells.period - first
+        return _add_up(places, counts, len(known) * periods).reshape(len(known), periods)
+
+
+def _add_up(places: np.ndarray, counts: np.ndarray | None, size: int) -> np.ndarray:
+    if counts is None:
+        return np.bincount(places, minlength=size)
+    sums = np.zeros(size, np.int64)
+    # An unpickled array has a dtype object of its own, which keeps `at` off its fast path.
+    np.add.at(sums, places, counts.astype(np.int64, copy=False).view(np.int64))
+    return sums
 
 
 def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) -> Cells:
@@ -79,11 +86,7 @@ def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) ->
     if size > 8 * len(index):
         cells, index = np.unique(index, return_inverse=True)
         size = len(cells)
-    if count is None:
-        sums = np.bincount(index, minlength=size)
-    else:
-        sums = np.zeros(size, np.int64)
-        np.add.at(sums, index, count)
+    sums = _add_up(index, count, size)
     used = np.flatnonzero(sums)
     zones, offsets = np.divmod(used if cells is None else cells[used], span)
     return Cells(zones.astype(np.int32), offsets + first, sums[used])
@@ -127,23 +130,23 @@ class Locator:
 
     def select(self, batch: EventBatch, notes: Counter[str]) -> EventBatch:
         """The events to count. Numbers for the operator are added to `notes`."""
-        left_out = np.zeros(len(batch.time), bool)
-        reasons = {"unknown_sensor": batch.sensor < 0, "before_range": batch.time < self._first}
-        if self._stop is not None:
-            reasons["after_range"] = batch.time >= self._stop
-        for reason, rows in reasons.items():
-            if rows.any():
-                notes[reason] += batch.total(rows & ~left_out)
-                left_out |= rows
-        notes["rows_in_range"] += len(batch.time) - sum(
-            int(np.count_nonzero(rows)) for reason, rows in reasons.items() if "range" in reason
-        )
-        notes["events"] += batch.total(~left_out)
-        return batch.take(~left_out) if left_out.any() else batch
+        time, stop = batch.time, np.inf if self._stop is None else self._stop
+        notes["rows_in_range"] += len(time)
+        if len(time) and (batch.sensor.min() < 0 or time.min() < self._first or time.max() >= stop):
+            before, after, unknown = time < self._first, time >= stop, batch.sensor < 0
+            notes["rows_in_range"] -= int(np.count_nonzero(before | after))
+            notes["unknown_sensor"] += batch.total(unknown)
+            notes["before_range"] += batch.total(before & ~unknown)
+            notes["after_range"] += batch.total(after & ~unknown)
+            batch = batch.take(~(before | after | unknown))
+        notes["events"] += len(batch.time) if batch.count is None else int(batch.count.sum())
+        return batch
 
     def place(self, batch: EventBatch) -> tuple[np.ndarray, np.ndarray]:
         """The zone and period of each selected event."""
-        return self._zone_of[batch.sensor], (batch.time - self._clock.start) // self._clock.period
+        period = batch.time - self._clock.start
+        period //= self._clock.period
+        return self._zone_of.take(batch.sensor), period
 
     def cells(self, batch: EventBatch) -> Cells:
         return sum_cells(*self.place(batch), batch.count)

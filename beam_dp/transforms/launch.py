@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
 from apache_beam.metrics import MetricsFilter
 from apache_beam.options import pipeline_options
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
@@ -46,6 +47,7 @@ class Launcher:
         given = {flag.partition("=")[0] for flag in flags}
         defaults = [f"{k}={v}" for k, v in _FLINK_STREAMS.items() if on_flink and k not in given]
         self._options = options = pipeline_options.PipelineOptions([*flags, *defaults])
+        FileSystems.set_options(options)  # paths are checked before there is a pipeline
         standard = options.view_as(pipeline_options.StandardOptions)
         standard.streaming = standard.streaming or streaming
         self._runner: Any = standard.runner or "DirectRunner"

@@ -53,10 +53,12 @@ class PostFilter(beam.PTransform):
 
 
 def _route(block: Part, routes: Routes) -> Iterator[tuple[int, Part]]:
+    small = np.abs(block.content).max(initial=0) < 2**31
+    values = block.content.astype(np.int32) if small else block.content  # halves the shuffle
     for group, own_rows, group_rows in routes[block.source]:
         yield (
             group,
-            Part(block.source, block.first, block.stop, (group_rows, block.content[own_rows])),
+            Part(block.source, block.first, block.stop, (group_rows, values[own_rows])),
         )
 
 

@@ -161,25 +161,30 @@ class _PrivatizeFn(beam.DoFn):
         element: tuple[int, Iterable[Part]],
         waiting: Any = beam.DoFn.StateParam(join.PARTS),
         coverage: Any = beam.DoFn.StateParam(join.COVERAGE),
-        key: Any = beam.DoFn.StateParam(KEY),
+        key_state: Any = beam.DoFn.StateParam(KEY),
         filter_state: Any = beam.DoFn.StateParam(FILTER),
     ) -> Iterator[Part]:
-        shard, tally = self._shards[element[0]], Tally()
+        shard, tally, key = self._shards[element[0]], Tally(), None
         for part in element[1]:
             if isinstance(part.content, keys.Key):
-                if key.read() is None:  # a job resumed from a savepoint keeps its first key
-                    key.write(part.content)
+                key = part.content
             elif self._periods:
                 tally.add(part.content)
             else:
                 join.add_part(part, waiting, coverage)
-        stop = self._periods or join.complete_until(coverage, STREAM_LANES)
-        state = filter_state.read() or shard.initial_state()
-        if stop <= state.next or key.read() is None:
-            return
-        for part in () if self._periods else join.take_parts(waiting, stop):
-            tally.add(part.content)
-        for after, values in engine.privatize_shard(shard, state, tally.total(), stop, key.read()):
+        state, stop = shard.initial_state(), self._periods or 0
+        if not self._periods:
+            if key and key_state.read() is None:  # a resumed job keeps its first key
+                key_state.write(key)
+            key, state = key_state.read(), filter_state.read() or state
+            stop = join.complete_until(coverage, STREAM_LANES)
+            if key is None or stop <= state.next:
+                return
+            for part in join.take_parts(waiting, stop):
+                tally.add(part.content)
+        assert key
+        for after, values in engine.privatize_shard(shard, state, tally.total(), stop, key):
             yield Part(shard.first, state.next, after.next, values)
             state = after
-        filter_state.write(state)
+        if not self._periods:
+            filter_state.write(state)

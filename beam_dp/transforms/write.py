@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 from apache_beam.coders import PickleCoder, VarIntCoder
 from apache_beam.transforms import userstate
 
@@ -24,8 +25,23 @@ from beam_dp.transforms.storage import STORAGE
 
 _BUFFER_ROWS = 1 << 16
 
-# A row's place is its period times the number of outputs, plus the number of its output.
-Placed = tuple[np.ndarray, np.ndarray, np.ndarray]  # places, values, stderr
+
+class Placed:
+    """Rows on their way to a file.
+
+    A row's place is its period times the number of outputs, plus the number of its output. Places
+    and stderr are very regular, so packing them cuts the shuffle to a third.
+    """
+
+    def __init__(self, places: np.ndarray, values: np.ndarray, stderr: np.ndarray) -> None:
+        self.last, self._values = int(places.max()), values
+        regular = np.concatenate([np.diff(places, prepend=0), stderr.view(np.int64)])
+        self._packed = pa.compress(regular, "zstd", asbytes=True)
+
+    def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        unpacked = pa.decompress(self._packed, 16 * len(self._values), "zstd")
+        steps, stderr = np.frombuffer(unpacked, np.int64).reshape(2, -1)
+        return np.cumsum(steps), self._values, stderr.view(np.float64)
 
 
 class WriteRelease(beam.PTransform):
@@ -77,9 +93,9 @@ class WriteRelease(beam.PTransform):
             | beam.ParDo((_PlaceFn if in_rows else _PlaceBlocksFn)(spec, size))
             | beam.GroupByKey()
             | "Stage" >> beam.Map(_stage, spec, folder, origin.release_id)
-            | beam.combiners.Count.Globally()
+            | "AllStaged" >> beam.GroupByKey()
             | "Commit"
-            >> beam.Map(lambda _: folder.commit(origin.release_id, -(-periods // size), manifest))
+            >> beam.Map(_commit, folder, origin.release_id, -(-periods // size), manifest)
         )
 
 
@@ -99,7 +115,7 @@ class _PlaceFn(beam.DoFn):
 
     def process(
         self, row: ReleaseRow, timestamp: Any = beam.DoFn.TimestampParam
-    ) -> Iterator[tuple[int, Any]]:
+    ) -> Iterator[tuple[int, Placed]]:
         self._rows.append(row)
         self._timestamp = timestamp
         if len(self._rows) >= _BUFFER_ROWS:
@@ -121,12 +137,12 @@ class _PlaceFn(beam.DoFn):
         keys = periods // self._size
         for key in range(int(keys.min(initial=1 << 62)), int(keys.max(initial=0)) + 1):
             if (own := keys == key).any():
-                yield key, (places[own], block.values[own], block.stderr[own])
+                yield key, Placed(places[own], block.values[own], block.stderr[own])
 
 
 class _PlaceBlocksFn(_PlaceFn):
     @beam.DoFn.yields_elements
-    def process_batch(self, block: RowBlock) -> Iterator[tuple[int, Any]]:
+    def process_batch(self, block: RowBlock) -> Iterator[tuple[int, Placed]]:
         yield from self._place(block)
 
 
@@ -134,7 +150,7 @@ def _to_parquet(spec: Spec, pieces: Iterable[Placed], first: int, stop: int) -> 
     """The file for these periods, or None while a row of them is missing."""
     outputs = len(spec.outputs)
     columns = np.full((2, (stop - first) * outputs), np.nan)
-    for places, values, stderr in pieces:
+    for places, values, stderr in map(Placed.columns, pieces):
         inside = (places >= first * outputs) & (places < stop * outputs)
         columns[:, places[inside] - first * outputs] = values[inside], stderr[inside]
     if np.isnan(columns).any():
@@ -144,8 +160,8 @@ def _to_parquet(spec: Spec, pieces: Iterable[Placed], first: int, stop: int) -> 
 
 
 def _stage(
-    keyed: tuple[int, Iterable[Any]], spec: Spec, folder: ReleaseFolder, release_id: str
-) -> int:
+    keyed: tuple[int, Iterable[Placed]], spec: Spec, folder: ReleaseFolder, release_id: str
+) -> tuple[int, int]:
     key, pieces = keyed
     size = release.periods_per_part(len(spec.outputs))
     data = _to_parquet(spec, pieces, key * size, min((key + 1) * size, spec.time.require_periods()))
@@ -154,7 +170,11 @@ def _stage(
             "WriteRelease needs every row of PrivateFilter. Filter a copy of them instead."
         )
     folder.stage(release_id, release.part_name(key * size), data)
-    return key
+    return 0, key
+
+
+def _commit(_: Any, folder: ReleaseFolder, release_id: str, parts: int, manifest: bytes) -> None:
+    folder.commit(release_id, parts, manifest)
 
 
 class _AppendFn(beam.DoFn):
@@ -181,13 +201,13 @@ class _AppendFn(beam.DoFn):
 
     def process(
         self,
-        element: tuple[int, Any],
+        element: tuple[int, Placed],
         waiting: Any = beam.DoFn.StateParam(WAITING),
         written_state: Any = beam.DoFn.StateParam(WRITTEN),
     ) -> None:
         outputs, pieces = len(self._spec.outputs), [*waiting.read(), element[1]]
         first = written = written_state.read() or 0
-        latest = max(int(places.max()) for places, _, _ in pieces) // outputs
+        latest = max(piece.last for piece in pieces) // outputs
         while first < (stop := self._file_end(first)) <= latest + 1:
             if self._folder.has(
                 release.part_name(first)
@@ -209,5 +229,5 @@ class _AppendFn(beam.DoFn):
         written_state.write(first)
         waiting.clear()
         for piece in pieces:
-            if piece[0].max() >= first * outputs:
+            if piece.last >= first * outputs:
                 waiting.add(piece)

@@ -71,7 +71,7 @@ def test_a_release_opens_in_pandas_and_duckdb_and_matches_its_schemas(job, cli, 
     cli(*job)
     out = tmp_path / "out"
     assert pq.read_table(out).schema == release.SCHEMA
-    assert duckdb.sql(f"select count(*) from read_parquet('{out}')").fetchone() == (240,)
+    assert duckdb.sql(f"select count(*) from read_parquet('{out}')").fetchall() == [(240,)]
     manifest = json.loads((out / "_release.json").read_text())
     jsonschema.validate(manifest, schema("release"))
     assert manifest["private"] is True and manifest["guarantee"]["bounds"] == "assumed"

@@ -19,7 +19,7 @@ HOSTILE = "<script>document.title='ran'</script> $\\x{$ & <img src=x>"
 def evaluated(cli, tmp_path):
     outputs = {HOSTILE: {"zones": "all", "filter": {"type": "moving_sum", "window": 3}}}
     spec = support.write_spec(tmp_path, name=HOSTILE, outputs=outputs, time=support.end_after(3000))
-    support.events(9000, 3000).to_csv(tmp_path / "log.csv", index=False)
+    support.events(9000, 3000, sensors=["m1", "m3", "m4"]).to_csv(tmp_path / "log.csv", index=False)
     support.ar_model(["lobby", "lab", "attic"], 0.01, 1, mean=1).to_file(tmp_path / "model.json")
     words = [
         "--input",

@@ -45,7 +45,7 @@ def test_theorem_5_is_not_exact_for_three_inputs():
 
 
 def test_the_bounds_of_the_papers_filter():
-    taps, k = build_target(support.paper_spec(), None).matrix(range(2), range(12)), np.full(12, 4.0)
+    taps, k = build_target(support.paper_spec(), None).matrix(range(2), range(15)), np.full(15, 4.0)
     assert np.square(theory.sensitivity_bounds(taps, k)) == pytest.approx(
         [17.627, 264.405], rel=1e-4
     )

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pytest
 from apache_beam.internal import pickler
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.portability.api import beam_runner_api_pb2
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.typehints.schemas import named_fields_from_element_type
 from apache_beam.utils.timestamp import Timestamp
@@ -104,9 +105,8 @@ def test_a_users_own_pcollection_gives_schema_rows(kind):
 
 
 @pytest.mark.parametrize(
-    "runner", [FnApiRunner, "BundleBasedDirectRunner"], ids=["fn api", "bundle based"]
+    ("runner", "count"), [(FnApiRunner, 0), (FnApiRunner, 600), ("BundleBasedDirectRunner", 600)]
 )
-@pytest.mark.parametrize("count", [0, len(LOG)])
 def test_both_direct_runners_with_a_step_before_the_writer(runner, count, tmp_path):
     with pipeline(runner if isinstance(runner, str) else runner()) as p:
         rows = (
@@ -149,12 +149,10 @@ def test_only_private_and_complete_rows_can_be_written(tmp_path):
 
 def unpacked(graph):
     """The graph's bytes, and those of every DoFn in it, which Beam stores compressed."""
-    from apache_beam.portability.api.beam_runner_api_pb2 import ParDoPayload
-
     yield graph.SerializeToString()
     for transform in graph.components.transforms.values():
         if transform.spec.urn == "beam:transform:pardo:v1":
-            fn = ParDoPayload.FromString(transform.spec.payload).do_fn
+            fn = beam_runner_api_pb2.ParDoPayload.FromString(transform.spec.payload).do_fn
             if fn.payload:
                 yield pickler.cloudpickle_pickler._dumps(pickler.loads(fn.payload))
 

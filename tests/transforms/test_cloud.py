@@ -4,6 +4,7 @@ import io
 import json
 
 import boto3
+import moto.backends
 import pandas as pd
 import pytest
 from apache_beam.runners.dataflow.dataflow_runner import DataflowRunner
@@ -60,10 +61,11 @@ def test_dataflow_accepts_the_job_and_workers_get_the_package(
 
 
 @pytest.fixture
-def s3():
+def s3(monkeypatch):
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     url = "http://{}:{}".format(*server.get_host_and_port())
+    monkeypatch.setenv("AWS_ENDPOINT_URL", url)  # so that no default can point elsewhere
     client = boto3.client(
         "s3",
         endpoint_url=url,
@@ -81,6 +83,7 @@ def s3():
             "--s3_secret_access_key=test",
         ],
     )
+    moto.backends.get_backend("s3").reset()
     server.stop()
 
 

@@ -1,0 +1,88 @@
+"""Times whole commands, and prints results."""
+
+import dataclasses
+import functools
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+
+REPEATS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float
+    output: str = ""
+
+
+def process(words: Sequence[object]) -> Cost:
+    # A child inherits its parent's peak memory, so a small process in between does the measuring.
+    relay = (
+        "import resource, subprocess, sys, time; began = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], check=True); spent = time.perf_counter() - began;"
+        "print(spent, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", relay, *map(str, words)], capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    output, _, figures = done.stdout.strip().rpartition("\n")
+    seconds, kilobytes = map(float, figures.split())
+    return Cost(seconds, kilobytes / 1024, output)
+
+
+def median(measure: Callable[[], Cost], repeats: int = REPEATS) -> Cost:
+    costs = [measure() for _ in range(repeats)]
+    return Cost(
+        statistics.median(c.seconds for c in costs),
+        max(c.megabytes for c in costs),
+        costs[0].output,
+    )
+
+
+def timed(work: Callable[[], object]) -> Cost:
+    began = time.perf_counter()
+    work()
+    return Cost(time.perf_counter() - began, 0)
+
+
+@functools.cache
+def beam_import() -> float:
+    """Starting Python, importing Beam the way that the command does, and leaving."""
+    script = "import gc; gc.disable(); import apache_beam; gc.freeze()"
+    return median(lambda: process([sys.executable, "-c", script]), 5).seconds
+
+
+def command(*words: object) -> Cost:
+    return process([sys.executable, "-m", "beam_dp", *words])
+
+
+def job(*words: object, repeats: int = REPEATS) -> Cost:
+    """`beam-dp run` into a new folder, less Beam's import time."""
+
+    def once() -> Cost:
+        with tempfile.TemporaryDirectory() as folder:
+            return command("run", *words, "--output", os.path.join(folder, "out"))
+
+    cost = median(once, repeats)
+    return dataclasses.replace(cost, seconds=cost.seconds - beam_import())
+
+
+def show(what: str, figure: str, target: str = "", met: bool | None = None) -> None:
+    verdict = "" if met is None else "met" if met else "MISSED"
+    print(f"| {what} | {figure} | {target} | {verdict} |", flush=True)
+
+
+def at_most(what: str, ours: float, base: float, limit: float, unit: str = "s") -> None:
+    show(
+        what,
+        f"{ours:.2f} {unit} / {base:.2f} {unit} = {ours / base:.2f}",
+        f"at most {limit:g}",
+        ours <= limit * base,
+    )

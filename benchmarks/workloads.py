@@ -1,0 +1,62 @@
+"""The simulated logs and specs that the benchmarks run on."""
+
+import dataclasses
+import datetime as dt
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+import yaml
+
+from beam_dp.evaluation import building
+
+START = dt.date(2024, 1, 1)
+YEAR = 365
+
+
+@dataclasses.dataclass(frozen=True)
+class Workloads:
+    folder: Path
+
+    @functools.cache  # noqa: B019
+    def log(
+        self, kind: str = "parquet", days: int = YEAR, traffic: float = 1, start: dt.date = START
+    ) -> Path:
+        """One file with the building's events."""
+        path = self.folder / f"{start}-{days}-{traffic}.{kind}"
+        tables = building.simulate(start, days, traffic=traffic)
+        first = next(tables)
+        with (pq.ParquetWriter if kind == "parquet" else pyarrow.csv.CSVWriter)(
+            path, first.schema
+        ) as writer:
+            writer.write_table(first)
+            for table in tables:
+                writer.write_table(table)
+        return path
+
+    def spec(self, days: int | None = YEAR, **changes: Any) -> Path:
+        """The paper's first two outputs, and the same moving average over all 15 zones."""
+        spec = building.spec(START, days or 1)
+        spec["time"]["end"] = spec["time"]["end"] if days else None
+        spec["privacy"] |= {"epsilon": 1.0, "delta": 1e-6}
+        spec["outputs"]["building"] = spec["outputs"]["last_hour"] | {"zones": "all"}
+        del spec["outputs"]["forecast"]
+        path = self.folder / f"spec{len(list(self.folder.glob('*.yaml')))}.yaml"
+        path.write_text(yaml.safe_dump(spec | changes, sort_keys=False))
+        return path
+
+    def many_zones(self, zones: int, events: int) -> tuple[Path, Path]:
+        """A spec with an output for each of many zones, and a week of uniform events."""
+        rng = np.random.default_rng(0)
+        first = np.datetime64(START, "ms").astype(np.int64)
+        times = np.sort(rng.integers(first, first + 7 * 86_400_000, events)).astype(
+            "datetime64[ms]"
+        )
+        log = self.folder / f"zones{zones}.parquet"
+        pq.write_table(pa.table({"time": times, "sensor": rng.integers(0, zones, events)}), log)
+        hour = {"zones": "each", "filter": {"type": "moving_average", "window": "1h"}}
+        return self.spec(7, zones={f"z{i}": [i] for i in range(zones)}, outputs={"hour": hour}), log
