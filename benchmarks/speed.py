@@ -61,7 +61,7 @@ def mechanisms(work: Workloads) -> None:
         parsed = beam_dp.Spec.from_file(spec)
         design = measure.timed(
             lambda: beam_dp.design(parsed, model=model, mechanism=mechanism)
-        ).seconds  # noqa: B023
+        ).seconds
         show(f"Designing {mechanism}", f"{design:.1f} s", "under 60 s", design < 60)
         job = [spec, "--input", work.log(), "--model", model, "--mechanism", mechanism, _DIRECT]
         at_most(

@@ -35,7 +35,7 @@ class _Candidate:
     name: str
     loop: Loop | None
     mix: np.ndarray
-    squares: np.ndarray  # squared errors: outputs × judged periods
+    squares: np.ndarray  # squared errors: outputs × copies × judged periods
 
 
 class _Trial:
@@ -121,13 +121,13 @@ class _Trial:
             ridge = (0.002 * missed @ missed + 1e-12) * np.eye(3)
             change = np.linalg.solve(x @ x.T + ridge, x @ missed)
             mix[:, output, level] += change / max(np.abs(change).max() / 1.5, 1)
-        gains = self._squares(parts, mix).mean(axis=1) < _WORTHWHILE * plain.mean(axis=1)
+        gains = self._squares(parts, mix).sum(axis=(1, 2)) < _WORTHWHILE * plain.sum(axis=(1, 2))
         mix[:, ~gains] = _WIENER[:, None, None]
         return _Candidate(name, loop, mix, self._squares(parts, mix))
 
     def _squares(self, parts: np.ndarray, mix: np.ndarray) -> np.ndarray:
         errors = np.einsum("kpct,kpt->pct", parts, mix[:, :, self.levels]) - self.truth
-        return (errors[:, :, self.judged] ** 2).mean(axis=1)
+        return errors[:, :, self.judged] ** 2
 
 
 def add_feedback(
@@ -149,7 +149,9 @@ def add_feedback(
     hours = trial.sample.hours[trial.judged]
     errors = [
         Uncertainty(error.ramp, by_hour(squares, hours) / max(error.ramp[-1], 1e-300))
-        for error, squares in zip(group.linear.errors, best.squares)
+        for error, squares in zip(
+            group.linear.errors, best.squares[:, trial.sample.as_modelled].mean(axis=1)
+        )
     ]
     group = dataclasses.replace(group, linear=dataclasses.replace(group.linear, errors=errors))
     if (best.mix == _WIENER[:, None, None]).all():

@@ -12,6 +12,9 @@ from beam_dp.spec.clock import WEEK, Clock
 
 _SERIES = 32  # channels times copies
 _PERIODS = (4096, 16_384)
+# Traffic drifts between a history and a release, and decisions that were tuned to one level
+# suffer more from that than a linear filter does. So copies of the history are thinned and swollen.
+_TRAFFIC = (1.0, 1.3, 0.75)
 _KNOT_PRIOR = 20  # samples' worth of weight that "change nothing" has at each knot
 
 
@@ -22,17 +25,20 @@ class Sample:
     counts: np.ndarray
     means: np.ndarray
     hours: np.ndarray
+    as_modelled: np.ndarray  # the copies whose traffic is unchanged
 
 
 def draw_sample(
     block: Block, model: Model, clock: Clock, rng: np.random.Generator, least: int
 ) -> Sample:
     """The held-out history if the model has enough of it, else counts drawn from the model."""
-    copies, held = max(_SERIES // len(block.channels), 2), model.holdout
+    copies, held = max(_SERIES // len(block.channels), len(_TRAFFIC)), model.holdout
     if held and held.counts.shape[1] >= least:
-        counts = np.repeat(block.pooled(held.counts)[:, None].astype(float), copies, axis=1)
-        means = block.pooled(held.profile.at(held.times))
-        return Sample(counts, means[:, None], held.profile.hour_slots(held.times))
+        seen, means = block.pooled(held.counts), block.pooled(held.profile.at(held.times))
+        traffic = np.resize(_TRAFFIC if model.values == "counts" else 1.0, copies)
+        changes = [np.sign(f - 1) * rng.binomial(np.maximum(seen, 0), abs(f - 1)) for f in traffic]
+        counts = seen[:, None] + np.stack(changes, axis=1)
+        return Sample(counts, means[:, None], held.profile.hour_slots(held.times), traffic == 1)
     times = clock.times(0, max(int(np.clip(WEEK // clock.period, *_PERIODS)), least))
     means = model.profile.at(times)
     counts = np.zeros((len(means), copies, len(times)))
@@ -40,7 +46,10 @@ def draw_sample(
         zones = list(group.zones)
         counts[zones] = _draw_counts(group, means[zones], model.values, copies, rng)
     return Sample(
-        block.pooled(counts), block.pooled(means)[:, None], model.profile.hour_slots(times)
+        block.pooled(counts),
+        block.pooled(means)[:, None],
+        model.profile.hour_slots(times),
+        np.ones(copies, bool),
     )
 
 

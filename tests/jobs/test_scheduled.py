@@ -1,12 +1,6 @@
-import errno
-import itertools
 import json
-import os
 import shutil
-import signal
 import stat
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -14,7 +8,6 @@ import pytest
 
 import beam_dp
 from beam_dp import files
-from beam_dp.formats import state as state_file
 from tests import support
 from tests.support import assert_same_release
 

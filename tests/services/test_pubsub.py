@@ -1,5 +1,6 @@
 import json
 import subprocess
+import sys
 import time
 
 import pandas as pd
@@ -155,3 +156,20 @@ def _counts(path, sent):
     pd.DataFrame(sent).to_csv(path.with_name("sent.csv"), index=False)
     spec = beam_dp.Spec.from_file(path)
     return spec, support.read_counts(spec, path.with_name("sent.csv"))
+
+
+def test_the_stream_job_of_pipelines_publishes_a_silent_stream(pubsub, tmp_path):
+    events, rows = pubsub(), pubsub()
+    spec, _ = live_spec(tmp_path, backlog=60, seconds=0)
+    script = [
+        sys.executable,
+        support.ROOT / "pipelines/stream.py",
+        spec,
+        events.subscription,
+        rows.topic,
+    ]
+    subprocess.run(
+        [*script, tmp_path / "out", "--runner=BundleBasedDirectRunner"], check=True, timeout=120
+    )
+    assert len(rows.drain()) == 30
+    support.assert_same_release(pd.DataFrame(rows.drain()), tmp_path / "out")

@@ -1,0 +1,30 @@
+# The paper's application on MERL's motion data, for those who have it. Its rows are
+# `sensor start_ms end_ms value`, with no header.
+#
+# Before use, set the range, and replace the zones file: the paper does not give its zones, and
+# this one has the simulator's sensor numbers. Fit the forecast on a part that you treat as public:
+#   beam-dp fit merl.yaml --public-history EARLIER_FILES --output model.json
+name: merl
+time: {period: 3min, start: 2006-07-01, end: 2007-03-01, timezone: America/New_York}
+input:
+  columns: [sensor, start_ms, end_ms, value]
+  time: start_ms
+  time_format: unix_ms
+  sensor: sensor
+zones: building-zones.csv
+privacy:
+  epsilon: 1.6094379124341003  # ln 5
+  delta: 0.05  # the paper's; far too large for a real release
+  events_per_visit: 4
+  calibration: kappa  # the paper's; leave it out for 40% less squared error
+outputs:
+  last_hour:
+    zones: [z1, z2, z3, z4, z5]
+    filter: {type: moving_average, window: 1h, lag: 1}
+  smoothed:
+    zones: [z5, z6, z7, z8, z9, z10, z11, z12]
+    filter: {type: gaussian, window: 21, std: 2.6501}
+  forecast:
+    zones: all
+    filter: {type: forecast, from: 60min, to: 90min, method: armax}
+mechanism: {type: zfe}
