@@ -30,6 +30,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY) .tools/pipelinedp/.installed .tools/pubsub .tools/flink/job-server.jar
+	$(BIN)/python -m compileall -q beam_dp
 	tools/isolated.sh $(BIN)/python -m benchmarks $(PARTS)
 
 accuracy: $(READY)

@@ -73,7 +73,7 @@ def from_json(data: bytes, place: object, what: str, version: int) -> dict[str, 
             f"{place}: the {what} is damaged: it is not JSON ({error}). Restore it from a copy."
         ) from None
     found = document.get("format_version") if isinstance(document, dict) else None
-    if found is None:
+    if not isinstance(found, int):
         raise BeamDpError(f'{place}: this is no {what}: "format_version": {version} is missing.')
     if found != version:
         raise BeamDpError(

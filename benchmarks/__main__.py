@@ -25,4 +25,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         work = Workloads(Path(folder))
         for part in [PARTS[name] for name in sys.argv[1:]] or _SPEED:
-            part(work)  # type: ignore[operator]
+            part(work)

@@ -42,11 +42,13 @@ def _cases(work: Workloads) -> Iterator[Case]:
 
 def accuracy(work: Workloads) -> None:
     print(
-        "\n| Log | Noise on every count | Zero-forcing | Wiener | Decision feedback | Model alone | Wiener's coverage | Decision feedback's |"
+        "\n| Log | Noise on every count | Zero-forcing | Wiener | Decision feedback | Model "
+        "alone | Wiener's coverage | Decision feedback's |"
     )
     for label, spec, model, counts in _cases(work):
         plans = {m: beam_dp.design(spec, model=model, mechanism=m) for m in _MECHANISMS}
-        cells = sum_cells(*np.nonzero(counts), counts[counts > 0])
+        zone, period = np.nonzero(counts)
+        cells = sum_cells(zone, period, counts[zone, period])
         runs = [compare(spec, model, plans, cells, seed).scores() for seed in _SEEDS]
 
         def column(mechanism: str, key: str, runs: list = runs) -> np.ndarray:
@@ -69,7 +71,8 @@ def accuracy(work: Workloads) -> None:
         specs = [support.paper_spec(200_000, mechanism={"delay": delay}) for delay in (0, 20)]
         errors = [support.measured_mse(beam_dp.design(spec, model=model), counts) for spec in specs]
         print(
-            f"| {correlation} | {errors[0]:.1f} | {errors[1]:.1f} | {outlook.bounds(specs[0], model)['smoother']:.1f} |"
+            f"| {correlation} | {errors[0]:.1f} | {errors[1]:.1f} | "
+            f"{outlook.bounds(specs[0], model)['smoother']:.1f} |"
         )
 
     print("\n| F | sigma | Wiener | Decision feedback | Chosen |")
@@ -77,5 +80,6 @@ def accuracy(work: Workloads) -> None:
         pair = [binary.binary_plan(filter_, sigma, mechanism) for mechanism in _MECHANISMS[2:]]
         linear, ours = (1e4 * support.measured_mse(plan, binary.chain()) for plan in pair)
         print(
-            f"| {filter_['type']} | {sigma} | {linear:.3g} | {ours:.3g} | {pair[1].notes[0].partition(': ')[2]} |"
+            f"| {filter_['type']} | {sigma} | {linear:.3g} | {ours:.3g} | "
+            f"{pair[1].notes[0].partition(': ')[2]} |"
         )

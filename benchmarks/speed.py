@@ -1,6 +1,7 @@
 """The batch job against the floor, across mechanisms, and as the work grows."""
 
 import datetime as dt
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -59,9 +60,8 @@ def mechanisms(work: Workloads) -> None:
     base = measure.job(spec, "--input", work.log(), _DIRECT).seconds
     for mechanism, limit in (("wiener", 1.5), ("decision_feedback", 3)):
         parsed = beam_dp.Spec.from_file(spec)
-        design = measure.timed(
-            lambda: beam_dp.design(parsed, model=model, mechanism=mechanism)
-        ).seconds
+        designing = functools.partial(beam_dp.design, parsed, model=model, mechanism=mechanism)
+        design = measure.timed(designing).seconds
         show(f"Designing {mechanism}", f"{design:.1f} s", "under 60 s", design < 60)
         job = [spec, "--input", work.log(), "--model", model, "--mechanism", mechanism, _DIRECT]
         at_most(

@@ -22,7 +22,7 @@ _RATES = (100, 1000, 2000, 4000)
 
 
 def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, bool]:
-    """Each period's delay, from the watermark's due time to its file, and whether all events counted."""
+    """Each period's delay, from the watermark's due time to its file, and if the job kept up."""
     queue, began = servers.Queue(), int(time.time()) + _WARM_UP
     start, end = (
         dt.datetime.fromtimestamp(t, dt.UTC).isoformat() for t in (began, began + _SECONDS)

@@ -18,5 +18,6 @@ def main(arguments: argparse.Namespace) -> None:
         spec, common.signal_folder(arguments.signal), storage, output, model, arguments.mechanism
     )
     print(
-        f"Wrote {periods * len(spec.outputs):,} rows to {arguments.output}, with {plan.mechanism}, at no privacy cost."
+        f"Wrote {periods * len(spec.outputs):,} rows to {arguments.output}, with "
+        f"{plan.mechanism}, at no privacy cost."
     )

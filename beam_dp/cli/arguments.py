@@ -76,7 +76,8 @@ def build_parser() -> argparse.ArgumentParser:
         "run",
         "publish a release; this spends privacy",
         "spec --input --mechanism --model --insecure-seed",
-        "--input also takes pubsub://projects/P/subscriptions/S. Other options, such as --runner, go to Beam.",
+        "--input also takes pubsub://projects/P/subscriptions/S. Other options, such as "
+        "--runner, go to Beam.",
     )
     run.add_argument(
         "--output", nargs="+", action="extend", required=True, metavar="DIR",

@@ -29,7 +29,8 @@ def main(arguments: argparse.Namespace) -> int:
         common.print_json(summary | dataclasses.asdict(result))
     else:
         print(
-            f"Audit of {plan.mechanism}. The claim: epsilon {result.claimed_epsilon:.4g} at delta {result.delta:g}."
+            f"Audit of {plan.mechanism}. The claim: epsilon {result.claimed_epsilon:.4g} at "
+            f"delta {result.delta:g}."
         )
         rows = [[test, f"{value:.4g}"] for test, value in result.lower_bounds.items()]
         common.print_table(

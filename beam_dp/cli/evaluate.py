@@ -1,6 +1,7 @@
 """`beam-dp evaluate`."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 from beam_dp import files
@@ -9,23 +10,42 @@ from beam_dp.design.plan import design
 from beam_dp.evaluation import figures, outlook, report
 from beam_dp.evaluation.compare import compare
 from beam_dp.jobs import gather
+from beam_dp.privacy.counting import Cells
+from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
 
 _SHOWN_OUTPUTS = 20
 
 
+def _fit_range(spec: Spec, cells: Cells) -> Spec:
+    """An open range ends with the sample. Nothing is published here, so the data may decide."""
+    clock = spec.time
+    if not len(cells):
+        common.LOG.warning("No event fell in the range and zones, so the true values are all zero.")
+        return spec
+    first, stop = int(cells.period.min()), int(cells.period.max()) + 1
+    if clock.periods is None and stop <= limits.PERIODS:
+        clock = dataclasses.replace(clock, end=clock.start + stop * clock.period)
+    if stop - first < 0.8 * clock.require_periods():
+        common.LOG.warning(
+            "The sample covers only %s to %s. The rest of the range counts as empty, which makes "
+            "a model look worse than it is: narrow time.start and time.end.",
+            clock.label(first),
+            clock.label(stop),
+        )
+    return dataclasses.replace(spec, time=clock)
+
+
 def main(arguments: argparse.Namespace) -> None:
     spec, model = Spec.from_file(arguments.spec), common.load_model(arguments)
-    spec.time.require_periods()
     if arguments.report:
         figures.require_matplotlib()
-    plan = design(spec, model=model)
     gathered = gather.Gatherer(spec).add_pieces(common.read_log(spec, arguments.input)).result()
     _, cells = gathered.screened(spec)
     for remark in gather.left_out(gathered.notes):
         common.LOG.info(remark)
-    if not len(cells):
-        common.LOG.warning("No event fell in the range and zones, so the true values are all zero.")
+    spec = _fit_range(spec, cells)
+    plan = design(spec, model=model)
     comparison = compare(
         spec, model, outlook.all_plans(spec, model, plan), cells, arguments.insecure_seed
     )

@@ -79,8 +79,10 @@ def _explain(plan: Plan, figures: dict[str, Any]) -> None:
     print(f"Plan for {spec.name}, with the mechanism {plan.mechanism}\n\nWho is protected")
     common.print_text(plan.guarantee)
     common.print_text(
-        f"Someone who visits their zones {visitor['visits']} times, {visitor['every']} apart and for "
-        f"one period each time, gets epsilon {visitor['epsilon']:.3g}. Try others with --visits and --every."
+        f"Someone who visits their zones {visitor['visits']} times, {visitor['every']} apart "
+        "and for "
+        f"one period each time, gets epsilon {visitor['epsilon']:.3g}. Try others with "
+        "--visits and --every."
     )
     print("\nExpected error (root mean square, in the output's own units)")
     order = sorted(mechanisms, key=lambda name: name != plan.mechanism)
@@ -112,7 +114,8 @@ def _explain(plan: Plan, figures: dict[str, Any]) -> None:
     if target := figures.get("target"):
         subject = target["output"] or "every output"
         remarks.append(
-            f"An error of at most {target['rmse']:g} in {subject} needs epsilon {target['epsilon']:.4g}."
+            f"An error of at most {target['rmse']:g} in {subject} needs epsilon "
+            f"{target['epsilon']:.4g}."
         )
     for remark in remarks:
         print()

@@ -65,12 +65,14 @@ def main(arguments: argparse.Namespace) -> None:
         return
     _tell(notes, arguments.insecure_seed is None)
     print(
-        f"Published {_rows(spec, spec.time.periods or 0)} to {listing(arguments.output)}, with {plan.mechanism}."
+        f"Published {_rows(spec, spec.time.periods or 0)} to {listing(arguments.output)}, with "
+        f"{plan.mechanism}."
     )
 
 
 def _rows(spec: Spec, periods: int) -> str:
-    return f"{periods * len(spec.outputs):,} rows (outputs: {len(spec.outputs):,}; periods: {periods:,})"
+    outputs = len(spec.outputs)
+    return f"{periods * outputs:,} rows (outputs: {outputs:,}; periods: {periods:,})"
 
 
 def _check_flags(
@@ -99,7 +101,8 @@ def _check_flags(
         path = getattr(arguments, flag)
         if path and any(is_inside(path, output) for output in arguments.output):
             raise BeamDpError(
-                f"--{flag.replace('_', '-')} is inside --output, which holds the release alone. Move it."
+                f"--{flag.replace('_', '-')} is inside --output, which holds the release "
+                "alone. Move it."
             )
 
 
@@ -143,7 +146,8 @@ def _run_scheduled(
         for path in unread:
             if not STORAGE.exists(path):
                 common.LOG.warning(
-                    "%s had events for this run and is gone. Unless --input has them, they are lost.",
+                    "%s had events for this run and is gone. Unless --input has them, they are "
+                    "lost.",
                     path,
                 )
             elif path not in files:
@@ -185,5 +189,6 @@ def _run_scheduled(
         )
     _tell(notes, outcome.private)
     print(
-        f"Published {_rows(spec, outcome.stop - outcome.first)} to {listing(arguments.output)}, up to {spec.time.label(outcome.stop)}."
+        f"Published {_rows(spec, outcome.stop - outcome.first)} to "
+        f"{listing(arguments.output)}, up to {spec.time.label(outcome.stop)}."
     )

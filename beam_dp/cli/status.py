@@ -67,7 +67,8 @@ def main(arguments: argparse.Namespace) -> None:
         return
     if found := status.get("release"):
         print(
-            f"{found['name']}: {found['periods']:,} periods published, up to {found['published_until']}, with {found['mechanism']}."
+            f"{found['name']}: {found['periods']:,} periods published, up to "
+            f"{found['published_until']}, with {found['mechanism']}."
         )
         if not found["private"]:
             print("It is NOT PRIVATE: it was made with --insecure-seed.")

@@ -33,7 +33,7 @@ def zero_forcing(target: Target, privacy: Privacy) -> tuple[Prefilter, list[np.n
     alike: dict[tuple[object, ...], list[int]] = {}
     for zone, column in target.columns.items():
         alike.setdefault(tuple(column.items()), []).append(zone)
-    layouts = [[(zone,) for zone in target.columns]]
+    layouts: list[list[tuple[int, ...]]] = [[(zone,) for zone in target.columns]]
     if (privacy.zones_per_person or math.inf) < len(target.columns) > len(alike):
         layouts.append([tuple(zones) for zones in alike.values()])
     options = []

@@ -47,7 +47,10 @@ class _Trial:
         delay, m = group.linear.delay, len(block.channels)
         rng = np.random.default_rng(0)  # public: it draws no privacy noise
         self.sample = sample = simulation.draw_sample(block, model, spec.time, rng, 8 * delay + 400)
-        self.block, self.values = block, model.values if len(block.pools[0]) == 1 else "counts"
+        self.block, self.values = (
+            block,
+            model.values if max(map(len, block.pools)) == 1 else "counts",
+        )
         deviations = sample.counts - sample.means
         periods = deviations.shape[2]
         gains = blocking.scaled_taps(prefilter, block.channels)

@@ -106,7 +106,7 @@ class Search:
         return self._error(self._response(prefilter), 1e-4)[0]
 
     def causal_optimum(self, power: np.ndarray) -> np.ndarray:
-        """Descends on the causal error from `power`, over G's cepstrum, so G stays minimum phase."""
+        """Descends on the causal error from `power`. Moving G's cepstrum keeps it minimum phase."""
         from scipy.optimize import minimize  # slow to import
 
         start = spectra.causal_cepstrum(power)[:, : self._length]

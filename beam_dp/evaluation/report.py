@@ -13,8 +13,10 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 0 auto; padding: 0 1rem 3rem;
        color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
 .raw { background: #b00020; color: #fff; padding: .7rem 1rem; position: sticky; top: 0; margin: 0 }
-img { max-width: 100% } .scroll { overflow-x: auto } table { border-collapse: collapse; width: 100% }
-th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd; overflow-wrap: normal }
+img { max-width: 100% } .scroll { overflow-x: auto }
+table { border-collapse: collapse; width: 100% }
+th, td { padding: .25rem .6rem; text-align: right;
+         border-bottom: 1px solid #ddd; overflow-wrap: normal }
 th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left } .chosen { font-weight: bold }
 """
 _TABLE_OUTPUTS = 50
@@ -67,7 +69,8 @@ def render(comparison: Comparison, model: Model | None, chosen: str) -> str:
             f"{_TABLE_OUTPUTS}; --json has them all."
         )
     body = [
-        '<p class="raw"><b>Not private. Do not publish.</b> This page holds raw values from the log.</p>',
+        '<p class="raw"><b>Not private. Do not publish.</b> This page holds raw values from '
+        "the log.</p>",
         f"<h1>What privacy costs: {escape(spec.name)}</h1>",
         f"<p>A release from this spec, unlike this page, would carry this guarantee. "
         f"{escape(comparison.plans[chosen].guarantee)}</p>",

@@ -11,8 +11,8 @@ import pyarrow as pa
 from beam_dp.errors import BeamDpError, listing
 from beam_dp.formats import delimited, logs, records, tables, timestamps
 from beam_dp.formats.chunks import TextFile
-from beam_dp.formats.rows import as_text
 from beam_dp.formats.storage import Storage
+from beam_dp.formats.values import as_text
 from beam_dp.spec.clock import format_instant
 
 _ROWS = 5000

@@ -14,7 +14,7 @@ from beam_dp.formats import tables
 from beam_dp.formats.chunks import Chunk, TextFile
 from beam_dp.formats.delimited import DelimitedReader, find_layout, split_lines
 from beam_dp.formats.pieces import Piece, Task
-from beam_dp.formats.records import JsonLinesReader
+from beam_dp.formats.records import JsonLinesReader, is_remark
 from beam_dp.formats.rows import Decoder
 from beam_dp.formats.storage import Storage
 
@@ -74,8 +74,7 @@ def is_parquet(path: str, storage: Storage) -> bool:
 
 
 def is_json_lines(head: str) -> bool:
-    lines = (line.strip() for line in split_lines(head[:100_000]))
-    first = next((line for line in lines if line[:1] not in ("", "#")), "")
+    first = next((line for line in split_lines(head[:100_000]) if not is_remark(line)), "")
     return first.replace(" ", "").startswith('{"')
 
 

@@ -45,5 +45,5 @@ def stop_at_bad_rows(piece: Piece, spec: Spec) -> None:
         )
     # These are not stray rows: the spec does not describe the file, and skipping would hide it.
     ambiguous = [p for p in piece.problems if "never guessed" in p or "If it is Unix time" in p]
-    if ambiguous and len(piece.decoded.bad) > piece.decoded.rows / 2:
+    if ambiguous and len(piece.decoded.bad) > piece.decoded.notes["rows"] / 2:
         raise BeamDpError(f"{ambiguous[0]}.")

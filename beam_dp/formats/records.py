@@ -13,11 +13,17 @@ from beam_dp.formats.chunks import Chunk
 from beam_dp.formats.columns import find_columns, plain_name, wanted_columns
 from beam_dp.formats.delimited import split_lines
 from beam_dp.formats.pieces import Piece, make_piece
-from beam_dp.formats.rows import Columns, Decoder, as_text
+from beam_dp.formats.rows import Columns, Decoder
+from beam_dp.formats.values import as_text
 from beam_dp.spec.types import Spec
 
 NOT_AN_OBJECT = "this is not a JSON object. Write one object for each event"
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+
+
+def is_remark(line: str) -> bool:
+    """Whether a line of JSON Lines is blank or a comment."""
+    return not line.strip() or line.lstrip().startswith(("#", "//"))
 
 
 def parse_object(text: str | bytes) -> dict[str, Any] | None:
@@ -93,7 +99,7 @@ class JsonLinesReader:
                 if not len(decoded.bad):
                     return make_piece(decoded, str)
         lines = enumerate(split_lines(chunk.data.decode()))
-        parsed = {n: parse_object(line) for n, line in lines if line.strip()[:1] not in ("", "#")}
+        parsed = {n: parse_object(line) for n, line in lines if not is_remark(line)}
         records = {number: record for number, record in parsed.items() if record is not None}
         return make_piece(
             self._decoder.decode(

@@ -27,6 +27,10 @@ SCHEMA = pa.schema(
         ("stderr", pa.float64()),
     ]
 )
+COMMIT_REFUSED = (
+    "rows are missing, or another job wrote here at the same time. This job published nothing "
+    "here. Give each job a folder of its own."
+)
 _STAGING = "_staging-"
 _ROWS_PER_PART = 1 << 21
 
@@ -145,10 +149,7 @@ class ReleaseFolder:
             rivals = [name for name in self._staged() - {own} if self.has(join(name, MANIFEST))]
             if len(staged) != parts or rivals or self._visible():
                 self.storage.remove_folder(join(self.path, own))
-                raise BeamDpError(
-                    f"{self.path}: rows are missing, or another job wrote here at the same time. "
-                    "This job published nothing. Give each job a folder of its own."
-                )
+                raise BeamDpError(f"{self.path}: {COMMIT_REFUSED}")
         self._move_into_place(own)
 
     def _move_into_place(self, staging: str) -> None:

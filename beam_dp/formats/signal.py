@@ -107,7 +107,7 @@ def read_values(
             except (OSError, ValueError, IndexError) as error:
                 path = join(folder, name)
                 raise BeamDpError(f"{path} is damaged ({error}). Restore it from a copy.") from None
-    complete = present.all(axis=0)
+    complete = np.asarray(present.all(axis=0))
     usable = int(complete.sum())
     if not complete[:usable].all() or (stop is not None and usable < stop - first) or not usable:
         raise BeamDpError(

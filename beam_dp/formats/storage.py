@@ -32,7 +32,8 @@ class Storage:
 
     def match(self, pattern: str) -> dict[str, int]:
         """The sizes of the files that a glob names. A folder stands for all data below it."""
-        pattern, found = os.path.expanduser(pattern), {}
+        pattern = os.path.expanduser(pattern)
+        found: dict[str, int] = {}
         for path in [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True):
             if os.path.isdir(path):
                 below = [join(path, name) for name in self.list(path) if not is_hidden(name)]

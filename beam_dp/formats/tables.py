@@ -12,8 +12,9 @@ import pyarrow.parquet as pq
 from beam_dp.errors import BeamDpError
 from beam_dp.formats.columns import find_columns
 from beam_dp.formats.pieces import Piece, Task, make_piece
-from beam_dp.formats.rows import Columns, Decoder, as_text
+from beam_dp.formats.rows import Columns, Decoder
 from beam_dp.formats.storage import Storage, is_remote
+from beam_dp.formats.values import as_text
 
 BATCH_ROWS = 1 << 18
 

@@ -45,10 +45,9 @@ def privatize(
     """The states after period `stop` − 1, and the private signal of all channels up to there."""
     shards, after, signals = plan.prefilter.shards, [], []
     for shard, state in zip(shards, states or [shard.initial_state() for shard in shards]):
-        signal = []
-        for state, block in privatize_shard(shard, state, cells.of_zones(shard.zones), stop, key):  # noqa: B020
-            signal.append(block)
-        after.append(state)
+        steps = privatize_shard(shard, state, cells.of_zones(shard.zones), stop, key)
+        reached, signal = zip(*steps)
+        after.append(reached[-1])
         signals.append(np.hstack(signal))
     return after, np.vstack(signals)
 
@@ -61,10 +60,8 @@ def postfilter(
     for group, state in zip(
         plan.groups, states or [group.initial_state() for group in plan.groups]
     ):
-        estimates = []
-        for state, block in postfilter_group(group, state, signal[group.channels]):  # noqa: B020
-            estimates.append(block)
-        after.append(state)
+        reached, estimates = zip(*postfilter_group(group, state, signal[group.channels]))
+        after.append(reached[-1])
         parts.append(estimates)
     order = np.argsort([output for group in plan.groups for output in group.outputs])
     values, stderr = (

@@ -20,18 +20,14 @@ from beam_dp.formats import release, signal
 from beam_dp.formats import state as state_file
 from beam_dp.formats.state import State
 from beam_dp.formats.storage import Storage, is_inside, is_remote
-from beam_dp.jobs import engine
+from beam_dp.jobs.continuation import SIGNAL_FOLDER, advance
 from beam_dp.jobs.gather import Gathered
 from beam_dp.jobs.reuse import differences
 from beam_dp.models.model import Model
-from beam_dp.postfilters.group import GroupState
 from beam_dp.privacy import bounding, keys, ledger
-from beam_dp.privacy.prefilter import ShardState
-from beam_dp.spec import limits
 from beam_dp.spec.clock import SECOND, format_instant
 from beam_dp.spec.types import MODEL_MECHANISMS, Spec
 
-SIGNAL_FOLDER = "signal"
 _FIXED = [
     *(f"time.{key}" for key in ("period", "start", "end", "horizon", "timezone")),
     *(f"privacy.{key}" for key in ("epsilon", "delta", "calibration", "events_per_visit")),
@@ -94,7 +90,7 @@ class ScheduledRun:
                     "and a published period cannot be redone. Check --input and --until. If it "
                     "really was that quiet, add --allow-empty."
                 )
-            after = self._advance(plan, state, gathered, stop)
+            after = advance(plan, state, gathered, stop, self.folder)
             self._charge(state)
             state_file.save(self.folder, after)
             self._publish(after)
@@ -125,7 +121,8 @@ class ScheduledRun:
                 published.path, str(self.folder)
             ):
                 raise BeamDpError(
-                    f"--state {self.folder} and {published.path} lie one inside the other. The state "
+                    f"--state {self.folder} and {published.path} lie one inside the other. The "
+                    "state "
                     "holds the key and raw counts: keep it apart from all that is published."
                 )
         files.require_writable_folder(self.folder)
@@ -174,7 +171,8 @@ class ScheduledRun:
             raise BeamDpError("--insecure-seed cannot apply to a private release. Leave it out.")
         if manifest and manifest.get("release_id") != state.origin.release_id:
             raise BeamDpError(
-                f"{self.output.path} holds another release than {self.folder}. Pair the right folders."
+                f"{self.output.path} holds another release than {self.folder}. Pair the right "
+                "folders."
             )
         reached = manifest["noised_periods"] if manifest else 0
         if reached > state.next or self.output.has(release.part_name(state.published)):
@@ -220,58 +218,6 @@ class ScheduledRun:
             pending={},
         )
 
-    def _advance(self, plan: Plan, state: State, gathered: Gathered, stop: int) -> State:
-        if stop - state.next > limits.PERIODS:
-            raise BeamDpError(
-                f"One run can cover {limits.PERIODS:,} periods. Use an earlier --until."
-            )
-        usage, cells = gathered.screened(self.spec, state.usage)
-        prefilter = plan.prefilter
-        rows = [np.searchsorted(prefilter.zones, shard.zones) for shard in prefilter.shards]
-        shards, fresh = engine.privatize(
-            plan, cells, stop, state.key, [ShardState(state.next, state.counts[r]) for r in rows]
-        )
-
-        # After a change to a shorter delay, rows are due that the old one still held back.
-        resume = min(state.next, state.published + plan.delay)
-        memory = max(group.memory for group in plan.groups)
-        history, needed = state.signal, min(memory + state.next - resume, state.next)
-        if history.shape[1] < needed:
-            folder = str(self.folder / SIGNAL_FOLDER)
-            history = signal.read_values(
-                folder, Storage(), len(fresh), state.next - needed, state.next
-            )
-        whole, split = np.hstack([history, fresh]), history.shape[1] - (state.next - resume)
-        before = [
-            GroupState(resume, whole[g.channels, :split], state.corrections[g.channels])
-            for g in plan.groups
-        ]
-        groups, estimates = engine.postfilter(plan, whole[:, split:], before)
-        estimates = estimates.between(state.published, stop)
-
-        published = state.published + estimates.periods
-        description = engine.describe(plan, state.origin.release_id, state.origin.private)
-        name, data = signal.part(0, state.next, fresh)
-        pending = {f"{SIGNAL_FOLDER}/{name}": data, **dict(engine.parts(plan, estimates))}
-        pending[release.MANIFEST] = release.manifest_bytes(
-            description | {"noised_periods": stop}, self.spec.time, published
-        )
-        return dataclasses.replace(
-            state,
-            mechanism=plan.mechanism,
-            next=stop,
-            published=published,
-            counts=_stack(len(prefilter.zones), rows, [shard.counts for shard in shards]),
-            signal=whole[:, max(whole.shape[1] - memory, 0) :],
-            corrections=_stack(
-                len(fresh), [g.channels for g in plan.groups], [g.corrections for g in groups]
-            ),
-            usage=usage,
-            ledger=self.spec.privacy.budget.ledger if self.spec.privacy.budget else state.ledger,
-            unread=sorted(gathered.unread) if stop != self.spec.time.periods else [],
-            pending=pending,
-        )
-
     def _publish(self, state: State) -> State:
         own = release.ReleaseFolder(str(self.folder / SIGNAL_FOLDER), Storage())
         for name, data in state.pending.items():
@@ -288,17 +234,6 @@ class ScheduledRun:
         done = dataclasses.replace(state, pending={})
         state_file.save(self.folder, done)
         return done
-
-
-def _stack(
-    count: int, rows: Sequence[Sequence[int] | np.ndarray], histories: Sequence[np.ndarray]
-) -> np.ndarray:
-    """Histories of different lengths as one array. A filter ignores the zeros before its own."""
-    length = max(history.shape[1] for history in histories)
-    stacked = np.zeros((count, length), histories[0].dtype)
-    for own, history in sorted(zip(rows, histories), key=lambda pair: pair[1].shape[1]):
-        stacked[own, length - history.shape[1] :] = history
-    return stacked
 
 
 def state_folder(path: str) -> Path:

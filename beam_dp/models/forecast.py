@@ -16,7 +16,8 @@ _RIDGE = 1e-2  # zones move together, and large weights that cancel would only a
 def predictor_taps(model: Model, term: Term) -> dict[int, np.ndarray]:
     """Per zone, the taps that best predict the term's deviation from the profile."""
     first, last = term.filter["from"], term.filter["to"]
-    wanted, taps = dict(zip(term.zones, term.weights)), {}
+    wanted = dict(zip(term.zones, term.weights))
+    taps: dict[int, np.ndarray] = {}
     for group in model.groups:
         if not group.order or not wanted.keys() & set(group.zones):
             continue

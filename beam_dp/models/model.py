@@ -81,7 +81,7 @@ class Dynamics:
             return True
         if m * order <= 200:
             companion = np.eye(m * order, k=-m)
-            companion[:m] = np.hstack(self.matrices()[1:])
+            companion[:m] = np.hstack(list(self.matrices()[1:]))
             return bool(np.abs(np.linalg.eigvals(companion)).max() < 1 - 1e-9)
         size = fft_size(16 * order)
         sizes = (size, 8 * size) if size * m * m <= 1 << 22 else (size,)

@@ -55,7 +55,7 @@ class Loop:
         All three have shape (copies, periods, channels), and `past` has the `order` corrections
         before. Copies are independent runs, which let a simulation share the loop's overhead.
         """
-        copies, periods, m = linear.shape
+        copies, _, m = linear.shape
         # In units of RESOLUTION, corrections are whole and products with the taps are exact, so
         # the order in which a matrix product adds them up cannot matter.
         weights = np.rint(-self.taps[:, :, :0:-1].transpose(2, 1, 0).reshape(-1, m) * 2.0**16)

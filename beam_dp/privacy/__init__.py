@@ -1,1 +1,1 @@
-"""All that the guarantee rests on. docs/privacy.md has the proof that ties these modules together."""
+"""All that the guarantee rests on. The proof in docs/privacy.md ties it together."""

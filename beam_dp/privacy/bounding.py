@@ -41,7 +41,10 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
         rows["token"] = np.ascontiguousarray(pairs).view("S16")[:, 0]
         rows["count"] = np.minimum(rows["count"], 1)
     elif batch.token is not None:
-        rows["token"] = batch.token
+        # Sensors may number their events alike, and one message may speak for several of them.
+        words = batch.token.copy().view("<i8").reshape(-1, 2)
+        words[:, 0] ^= batch.sensor * (batch.token != b"")
+        rows["token"] = words.view("S16")[:, 0]
     return rows[rows["count"] > 0]
 
 

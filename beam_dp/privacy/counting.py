@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,9 @@ class EventBatch:
     source: str = ""  # the file that they came from
 
     def take(self, rows: np.ndarray) -> EventBatch:
-        columns = (self.time, self.sensor, self.count, self.person, self.token)
-        return EventBatch(*(c if c is None else c[rows] for c in columns), self.source)  # type: ignore[arg-type]
+        columns = {name: c for name, c in vars(self).items() if isinstance(c, np.ndarray)}
+        taken: dict[str, Any] = {name: column[rows] for name, column in columns.items()}
+        return dataclasses.replace(self, **taken)
 
     def total(self, rows: np.ndarray) -> int:
         """The number of events in the rows that a mask selects."""

@@ -1,6 +1,8 @@
 """Telling a text file's encoding from its first bytes."""
 
 import codecs
+import logging
+import unicodedata
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,6 +37,13 @@ def decode_narrow(data: bytes) -> str:
     return data.decode("utf-8", "beam_dp.cp1252").replace("\ufeff", "")
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, place: object) -> str:
+    """A file of names. Accents get one spelling, so that names which look alike are alike."""
     codec = wide_encoding(data)
-    return data.decode(codec, "replace") if codec else decode_narrow(data)
+    text = data.decode(codec, "replace") if codec else decode_narrow(data)
+    if not codec and "\ufffd" in data.decode("utf-8", "replace"):
+        logging.getLogger("beam_dp").warning(
+            "%s is not UTF-8, and was read as Windows-1252. If it is not that, save it as UTF-8.",
+            place,
+        )
+    return unicodedata.normalize("NFC", text)

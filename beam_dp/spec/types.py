@@ -109,7 +109,7 @@ class Spec:
         """Reads a YAML spec. Paths in it are relative to its folder."""
         from beam_dp.spec.parse import parse_spec
 
-        content = text.decode(read_small(path, "spec", limits.SPEC_BYTES))
+        content = text.decode(read_small(path, "spec", limits.SPEC_BYTES), path)
         return parse_spec(document.from_yaml(content, str(path)), Path(path).parent)
 
     @staticmethod
@@ -120,7 +120,7 @@ class Spec:
         return parse_spec(document.from_python(spec, "the spec"), Path())
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON values that `from_dict` accepts. The budget, which names a local file, is left out."""
+        """JSON values that `from_dict` accepts. They leave out the budget and its local path."""
         clock, zones = self.time, list(self.zones)
         source = dataclasses.asdict(self.input)
         source["debounce"] = self.input.debounce and format_duration(self.input.debounce)

@@ -28,9 +28,12 @@ def parse_zones(node: Node, folder: Path) -> dict[str, tuple[str, ...]]:
 
     if node.is_text:
         path = folder / node.text()
+        spellings: dict[str, str] = {}
         with node.blamed():
             for line, sensor, zone in _read_table(path):
                 try:
+                    if (first := spellings.setdefault(zone.casefold(), zone)) != zone:
+                        raise BeamDpError(f"'{zone}' was '{first}' above. Use one spelling.")
                     add(sensor, zone)
                 except BeamDpError as error:
                     raise BeamDpError(f"{path}, line {line}: {error}") from None
@@ -46,7 +49,7 @@ def parse_zones(node: Node, folder: Path) -> dict[str, tuple[str, ...]]:
 
 
 def _read_table(path: Path) -> Iterator[tuple[int, str, str]]:
-    content = text.decode(read_small(path, "zones file", limits.SPEC_BYTES))
+    content = text.decode(read_small(path, "zones file", limits.SPEC_BYTES), path)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(content, None), delimiter=delimiter, skipinitialspace=True)
         header: list[str] = []

@@ -12,6 +12,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from beam_dp.design.plan import Plan, require_plan
+from beam_dp.errors import BeamDpError
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import Cells, EventBatch, Locator
@@ -20,7 +21,7 @@ from beam_dp.spec.types import Spec
 from beam_dp.transforms import context, pubsub
 from beam_dp.transforms.decode import Decode
 from beam_dp.transforms.join import Part
-from beam_dp.transforms.read import backlog_periods
+from beam_dp.transforms.read import ReadEvents, backlog_periods
 
 # Rows are spread over lanes, each of which screens its own people and ids.
 STREAM_LANES = 8
@@ -41,7 +42,12 @@ class CountEvents(beam.PTransform):
 
     def expand(self, events: Any) -> Any:
         spec, shards = self._plan.spec, [shard.zones for shard in self._plan.prefilter.shards]
-        from_reader = events.element_type is EventBatch
+        from_reader, reader = (
+            events.element_type is EventBatch,
+            context.upstream(events, ReadEvents),
+        )
+        if reader and (reader._spec.sensors, reader._spec.input) != (spec.sensors, spec.input):
+            raise BeamDpError("ReadEvents and the plan have different specs. Give it plan.spec.")
         if not events.windowing.is_default():
             events = events | beam.WindowInto(GlobalWindows())
         if not from_reader:
@@ -131,7 +137,7 @@ class _RowsFn(beam.DoFn):
 
 
 class _CloseFn(beam.DoFn):
-    """Holds a lane's rows until the watermark closes their period, then sends them to all shards."""
+    """Holds a lane's rows until the watermark closes their period, then tells every shard."""
 
     WAITING = userstate.BagStateSpec("waiting", PickleCoder())
     CLOSED = userstate.ReadModifyWriteStateSpec("closed", VarIntCoder())

@@ -63,7 +63,7 @@ def _plain_time(value: Any) -> Any:
 
 def _event_record(event: Event) -> dict[str, Any]:
     time = event.time
-    if isinstance(time, numbers.Real) and 0 <= time < 1e10:
+    if isinstance(time, numbers.Real) and 0 <= float(time) < 1e10:
         time = dt.datetime.fromtimestamp(float(time), dt.UTC)
     return event._asdict() | {"time": time}
 

@@ -18,6 +18,7 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_dp.design.plan import Plan
 from beam_dp.errors import BeamDpError, import_extra
+from beam_dp.formats.release import COMMIT_REFUSED
 from beam_dp.formats.storage import join
 from beam_dp.jobs.gather import Gathered, Gatherer
 from beam_dp.privacy import ledger
@@ -112,9 +113,10 @@ class Launcher:
         **privatize: Any,
     ) -> Counter[str]:
         """Runs a one-off job or a stream."""
-        charged = []
+        charged, built = [], False
 
         def build(pipeline: Any) -> None:
+            nonlocal built
             rows = (
                 pipeline
                 | ReadEvents(inputs, plan.spec, dead_letters=dead_letters)
@@ -125,12 +127,14 @@ class Launcher:
                 rows | f"Write{number}" >> WriteRelease(
                     output, plan, periods_per_file=periods_per_file
                 )
+            built = True
 
         try:
             notes = self._run(build)
-        except BeamDpError:
+        except BeamDpError as error:
             # A bounded job draws no noise until all of its input has been read.
-            if charged and not pubsub.is_pubsub(inputs[0]):
+            before_noise = not pubsub.is_pubsub(inputs[0]) and COMMIT_REFUSED not in str(error)
+            if charged and (before_noise or not built):
                 ledger.refund(charged[0], plan.spec)
             raise
         if self.dry_run:

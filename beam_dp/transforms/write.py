@@ -15,7 +15,6 @@ from beam_dp.errors import BeamDpError
 from beam_dp.formats import release
 from beam_dp.formats.release import ReleaseFolder
 from beam_dp.jobs import engine
-from beam_dp.privacy import ledger
 from beam_dp.spec.types import Spec
 from beam_dp.transforms import context, pubsub
 from beam_dp.transforms.privatize import origin_of
@@ -70,12 +69,8 @@ class WriteRelease(beam.PTransform):
         if pubsub.is_pubsub(self._destination):
             return rows | beam.Map(_to_message) | pubsub.write_to_topic(self._destination)
         folder = ReleaseFolder(context.absolute(self._destination), STORAGE)
-        try:
-            if not context.is_resumed(rows):
-                folder.require_empty()
-        except BeamDpError:
-            ledger.refund(origin.release_id, spec)
-            raise
+        if not context.is_resumed(rows):
+            folder.require_empty()
         # Under a seed, equal runs give equal bytes.
         description = engine.describe(
             self._plan, origin.release_id if origin.private else None, origin.private

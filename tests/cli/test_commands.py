@@ -260,7 +260,8 @@ def test_a_normal_run_prints_no_library_warnings(job):
 
 
 def test_progress_shows_on_a_terminal():
-    script = "import time; from beam_dp.cli.common import progress\nwith progress(10) as advance: time.sleep(1.2); advance(5)"
+    script = "import time; from beam_dp.cli.common import progress\n"
+    script += "with progress(10) as advance: time.sleep(1.2); advance(5)"
     terminal, child = pty.openpty()
     termios.tcsetwinsize(child, (24, 80))
     subprocess.run([sys.executable, "-c", script], stderr=child, check=True)

@@ -175,7 +175,6 @@ HOUR = {"zones": "all", "filter": {"type": "moving_average", "window": 20}}
         {"privacy": {"visits_per_zone": 4, "min_gap": 10}},
         {"privacy": {"zones_per_person": 1}},
         {"privacy": {"zones_per_person": 2, "visits_per_zone": 2}, "outputs": {"hour": HOUR}},
-        {"privacy": {"epsilon": 1e5}},
         {
             "outputs": {
                 "hour": HOUR,
@@ -184,7 +183,7 @@ HOUR = {"zones": "all", "filter": {"type": "moving_average", "window": 20}}
             "mechanism": {"delay": 2},
         },
     ],
-    ids=["visits", "zones", "pooled", "no noise", "total"],
+    ids=["visits", "zones", "pooled", "total"],
 )
 def test_other_bounds_and_outputs_beat_zero_forcing_as_planned(mechanism, changes):
     spec = make_spec(time=support.end_after(20_000), **changes)
@@ -195,3 +194,14 @@ def test_other_bounds_and_outputs_beat_zero_forcing_as_planned(mechanism, change
     standardised = ((run.values - support.reference_outputs(spec, counts)) / run.stderr) ** 2
     assert standardised[0].mean() == pytest.approx(1, abs=0.15)
     assert standardised.max() < 36
+
+
+def test_with_next_to_no_noise_wiener_is_zero_forcing_and_decisions_are_exact():
+    spec = make_spec(time=support.end_after(20_000), privacy={"epsilon": 1e5})
+    model, counts = ar_model(OFFICE, correlation=0.3), ar_counts(3, 20_000, correlation=0.3)
+    wiener, decided = (
+        measured_mse(beam_dp.design(spec, model=model, mechanism=mechanism), counts)
+        for mechanism in ("wiener", "decision_feedback")
+    )
+    assert wiener == pytest.approx(planned_mse(beam_dp.design(spec)), rel=0.1)
+    assert decided < wiener / 100

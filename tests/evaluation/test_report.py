@@ -101,3 +101,11 @@ def test_the_building_is_seeded_and_has_working_hours():
         week["time"].dt.hour.between(8, 18).mean() > 0.9
         and (week["time"].dt.weekday >= 5).mean() < 0.05
     )
+
+
+def test_a_sample_that_ends_early(cli, tmp_path):
+    support.events().to_csv(tmp_path / "log.csv", index=False)
+    for end, warned in ((None, False), ("2024-02-01", True)):
+        spec = support.write_spec(tmp_path, time={"end": end})
+        result = cli("evaluate", spec, "--input", tmp_path / "log.csv")
+        assert "input_noise" in result.out and ("covers only" in result.err) == warned

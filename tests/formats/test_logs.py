@@ -238,7 +238,8 @@ def test_a_bad_row_is_placed_or_skipped(row, split, tmp_path, monkeypatch):
     [
         (
             CSV.replace("sensor", "device"),
-            "no column 'sensor', which input.sensor names. The columns found are: time, device, n, note",
+            "no column 'sensor', which input.sensor names. The columns found are: time, "
+            "device, n, note",
         ),
         (lines(LINES), "set input.columns if there is no header"),
         (CSV.replace("note", "n", 1), "several columns are named 'n'"),

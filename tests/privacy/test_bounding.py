@@ -92,3 +92,9 @@ def test_one_event_cannot_set_off_a_chain_under_debounce():
         {"time": support.START + pd.to_timedelta(np.arange(500) * 20, "s"), "sensor": "m1"}
     )
     assert np.abs(counts_of(spec, log) - counts_of(spec, log[1:])).sum() <= 1
+
+
+def test_ids_are_compared_within_a_sensor():
+    log = pd.DataFrame({"time": support.START, "sensor": ["m1", "m1", "m2", "m1", "m1"]})
+    spec = support.make_spec(input={"id": "number"})
+    assert counts_of(spec, log.assign(number=["1", "1", "1", "", ""])).sum() == 4

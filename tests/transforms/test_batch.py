@@ -235,3 +235,10 @@ def test_the_wheel_for_workers_installs_and_runs_a_pickled_plan(tmp_path):
         check=True,
     ).stdout
     assert printed.strip() == f"{tmp_path}/site/beam_dp/__init__.py {PLAN.rmse}"
+
+
+def test_events_read_for_other_zones_are_refused(tmp_path):
+    LOG.to_parquet(tmp_path / "log")
+    other = support.make_spec(zones={"lab": ["m3"], "lobby": ["m1", "m2"]})
+    with pytest.raises(beam_dp.BeamDpError, match="different specs"):
+        pipeline() | beam_dp.ReadEvents(tmp_path / "log", other) | beam_dp.PrivateFilter(PLAN)
