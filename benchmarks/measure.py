@@ -1,7 +1,6 @@
 """Times whole commands, and prints results."""
 
 import dataclasses
-import functools
 import os
 import statistics
 import subprocess
@@ -9,8 +8,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-
-REPEATS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +34,13 @@ def process(words: Sequence[object]) -> Cost:
     return Cost(seconds, kilobytes / 1024, output)
 
 
-def median(measure: Callable[[], Cost], repeats: int = REPEATS) -> Cost:
-    costs = [measure() for _ in range(repeats)]
-    return Cost(
-        statistics.median(c.seconds for c in costs),
-        max(c.megabytes for c in costs),
-        costs[0].output,
-    )
+def in_turns(*measures: Callable[[], Cost], rounds: int = 3) -> list[Cost]:
+    """The median time of each. Taking turns keeps a machine's drift out of the ratios."""
+    columns = zip(*([measure() for measure in measures] for _ in range(rounds)))
+    return [
+        Cost(statistics.median(c.seconds for c in costs), max(c.megabytes for c in costs))
+        for costs in columns
+    ]
 
 
 def timed(work: Callable[[], object]) -> Cost:
@@ -52,25 +49,20 @@ def timed(work: Callable[[], object]) -> Cost:
     return Cost(time.perf_counter() - began, 0)
 
 
-@functools.cache
 def beam_import() -> float:
     """Starting Python, importing Beam the way that the command does, and leaving."""
     script = "import gc; gc.disable(); import apache_beam; gc.freeze()"
-    return median(lambda: process([sys.executable, "-c", script]), 5).seconds
+    return process([sys.executable, "-c", script]).seconds
 
 
 def command(*words: object) -> Cost:
     return process([sys.executable, "-m", "beam_dp", *words])
 
 
-def job(*words: object, repeats: int = REPEATS) -> Cost:
+def job(*words: object) -> Cost:
     """`beam-dp run` into a new folder, less Beam's import time."""
-
-    def once() -> Cost:
-        with tempfile.TemporaryDirectory() as folder:
-            return command("run", *words, "--output", os.path.join(folder, "out"))
-
-    cost = median(once, repeats)
+    with tempfile.TemporaryDirectory() as folder:
+        cost = command("run", *words, "--output", os.path.join(folder, "out"))
     return dataclasses.replace(cost, seconds=cost.seconds - beam_import())
 
 

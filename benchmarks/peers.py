@@ -1,6 +1,7 @@
 """Speed and error against PipelineDP, and noise against PyDP."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -33,10 +34,12 @@ def pipelinedp(work: Workloads) -> None:
     cells = np.concatenate([zone * periods + period for zone, period in placed])
     source, result = work.folder / "cells.parquet", work.folder / "peer.txt"
     pq.write_table(pa.table({"cell": cells}), source)
+    job = partial(measure.job, work.spec(), "--input", work.log(), "--runner=DirectRunner")
+    before = [job().seconds for _ in range(2)]
     cost = measure.process([*_PEER, source, building.ZONES * periods, result])
     theirs = len(cells) / json.loads(cost.output)["seconds"]
     events = pq.read_metadata(work.log()).num_rows
-    ours = events / measure.job(work.spec(), "--input", work.log(), "--runner=DirectRunner").seconds
+    ours = events / float(np.median([*before, job().seconds, job().seconds]))
     show(f"PipelineDP on {len(cells):,} events", f"{theirs:,.0f} events/s, {cost.megabytes:.0f} MB")
     show(
         "Events a second / PipelineDP's",
@@ -65,9 +68,7 @@ def pipelinedp(work: Workloads) -> None:
 def draws(_: Workloads) -> None:
     peer = json.loads(measure.process([*_PEER, "noise"]).output)
     theirs, values, key = peer["draws"] / peer["seconds"], np.arange(1 << 16), keys.make_key("")
-    cost = measure.median(
-        lambda: measure.timed(lambda: [noise.draw(key, c, 0, values, 2.0**22) for c in range(64)])
-    )
+    cost = measure.timed(lambda: [noise.draw(key, c, 0, values, 2.0**22) for c in range(64)])
     ours = 64 * len(values) / cost.seconds
     show(
         "Noise draws a second / PyDP's",

@@ -1,7 +1,9 @@
 """The batch job against the floor, across mechanisms, and as the work grows."""
 
 import datetime as dt
-import functools
+import itertools
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,10 @@ from benchmarks.measure import at_most, show
 from benchmarks.workloads import START, YEAR, Workloads
 
 _DIRECT = "--runner=DirectRunner"
+
+
+def _job(spec: Path, log: Path, *more: object) -> Callable[[], measure.Cost]:
+    return partial(measure.job, spec, "--input", log, *more, _DIRECT)
 
 
 def _floor(path: Path) -> None:
@@ -43,8 +49,9 @@ def floor(work: Workloads) -> None:
     show("Beam's import, left out of all job times", f"{measure.beam_import():.2f} s")
     for kind in ("parquet", "csv"):
         log = work.log(kind)
-        base = measure.median(lambda: measure.timed(lambda: _floor(log)), 5)  # noqa: B023
-        ours = measure.job(spec, "--input", log, _DIRECT, repeats=5)
+        base, ours = measure.in_turns(
+            partial(measure.timed, partial(_floor, log)), _job(spec, log), rounds=5
+        )
         at_most(f"Zero-forcing / floor, {kind}", ours.seconds, base.seconds, 3)
         size = f"one {kind} file of {log.stat().st_size >> 20} MB"
         show(
@@ -57,32 +64,26 @@ def mechanisms(work: Workloads) -> None:
     history = work.log(start=START - dt.timedelta(YEAR))
     fit = measure.command("fit", spec, "--public-history", history, "--output", model).seconds
     show("Fitting a year of 15 zones", f"{fit:.1f} s", "under 60 s", fit < 60)
-    base = measure.job(spec, "--input", work.log(), _DIRECT).seconds
-    for mechanism, limit in (("wiener", 1.5), ("decision_feedback", 3)):
-        parsed = beam_dp.Spec.from_file(spec)
-        designing = functools.partial(beam_dp.design, parsed, model=model, mechanism=mechanism)
-        design = measure.timed(designing).seconds
-        show(f"Designing {mechanism}", f"{design:.1f} s", "under 60 s", design < 60)
-        job = [spec, "--input", work.log(), "--model", model, "--mechanism", mechanism, _DIRECT]
-        at_most(
-            f"{mechanism} / zero-forcing, with its design", measure.job(*job).seconds, base, limit
-        )
+    limits, parsed = {"wiener": 1.5, "decision_feedback": 3}, beam_dp.Spec.from_file(spec)
+    jobs = [_job(spec, work.log(), "--model", model, "--mechanism", name) for name in limits]
+    base, *costs = measure.in_turns(_job(spec, work.log()), *jobs)
+    for (name, limit), cost in zip(limits.items(), costs):
+        design = measure.timed(partial(beam_dp.design, parsed, model=model, mechanism=name)).seconds
+        show(f"Designing {name}", f"{design:.1f} s", "under 60 s", design < 60)
+        at_most(f"{name} / zero-forcing, with its design", cost.seconds, base.seconds, limit)
 
 
 def scaling(work: Workloads) -> None:
-    year = work.spec()
-    full = measure.job(year, "--input", work.log(), _DIRECT)
-    more = measure.job(year, "--input", work.log(traffic=10), _DIRECT, repeats=1)
+    full, more, longer, few, many = measure.in_turns(
+        _job(work.spec(), work.log()),
+        _job(work.spec(), work.log(traffic=10)),
+        _job(work.spec(10 * YEAR), work.log(days=10 * YEAR, traffic=0.1)),
+        *(_job(*work.many_zones(zones, 5_000_000)) for zones in (1000, 10_000)),
+        rounds=1,
+    )
     at_most("Ten times the events: time", more.seconds, full.seconds, 11)
     at_most("Ten times the events: memory", more.megabytes, full.megabytes, 1.05, "MB")
-    longer = measure.job(
-        work.spec(10 * YEAR), "--input", work.log(days=10 * YEAR, traffic=0.1), _DIRECT, repeats=1
-    )
     at_most("Ten times the periods: time", longer.seconds, full.seconds, 11)
-    few, many = (
-        measure.job(spec, "--input", log, _DIRECT, repeats=1)
-        for spec, log in (work.many_zones(zones, 5_000_000) for zones in (1000, 10_000))
-    )
     at_most("Ten times the zones (1,000 to 10,000): time", many.seconds, few.seconds, 11)
     show(
         "10,000 zones with an output each, for a week",
@@ -92,22 +93,20 @@ def scaling(work: Workloads) -> None:
 
 def nights(work: Workloads) -> None:
     spec = work.spec(None)
-    job = [
-        "run",
-        spec,
-        "--output",
-        work.folder / "nightly",
-        "--state",
-        work.folder / "state",
-        _DIRECT,
-    ]
 
-    def night(day: int) -> float:
-        date = START + dt.timedelta(day)
-        log = work.log(days=1, start=date)
-        return measure.command(*job, "--input", log, "--until", date + dt.timedelta(1)).seconds
+    def schedule(days: int) -> Callable[[], measure.Cost]:
+        """Publishes so many days, and gives a function that publishes one more."""
+        folders = ["--output", work.folder / f"out{days}", "--state", work.folder / f"state{days}"]
+        job = ["run", spec, *folders, _DIRECT]
+        measure.command(*job, "--input", work.log(days=days), "--until", START + dt.timedelta(days))
+        dates = (START + dt.timedelta(day) for day in itertools.count(days))
 
-    early = [night(day) for day in range(4)][1:]
-    measure.command(*job, "--input", work.log(), "--until", START + dt.timedelta(YEAR - 1))
-    late = [night(day) for day in range(YEAR - 1, YEAR + 2)]
-    at_most("A night after a year / after a day", sorted(late)[1], sorted(early)[1], 1.1)
+        def night() -> measure.Cost:
+            date = next(dates)
+            log = work.log(days=1, start=date)
+            return measure.command(*job, "--input", log, "--until", date + dt.timedelta(1))
+
+        return night
+
+    early, late = measure.in_turns(schedule(1), schedule(YEAR), rounds=5)
+    at_most("A night after a year / after a day", late.seconds, early.seconds, 1.1)

@@ -17,8 +17,8 @@ from benchmarks.measure import show
 from benchmarks.workloads import Workloads
 from tests.services import servers
 
-_PERIOD, _LATENESS, _WARM_UP, _SECONDS = 2, 2, 26, 30
-_RATES = (100, 1000, 2000, 4000)
+_PERIOD, _LATENESS, _WARM_UP, _SECONDS = 2, 2, 32, 24
+_RATES = (100, 1000, 4000)
 
 
 def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, bool]:
@@ -38,9 +38,7 @@ def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, 
         "run", spec, "--input", queue.subscription, "--output", out, "--insecure-seed", 1, *runner
     )
     publisher, sent = pubsub_v1.PublisherClient(pubsub_v1.types.BatchSettings(max_messages=1000)), 0
-    with servers.running(
-        words, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
-    ) as job:
+    with servers.running(words, stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL):
         time.sleep(began - time.time())
         while (now := time.time()) < began + _SECONDS:
             for number in range(sent, min(int((now - began) * rate), sent + rate // 10)):
@@ -60,7 +58,6 @@ def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, 
                 60,
                 "the end",
             )
-        del job
     written = np.array([path.stat().st_mtime for path in sorted(out.glob("*.parquet"))])
     due = began + _PERIOD * np.arange(1, len(written) + 1) + _LATENESS + TRANSIT / 1e6
     return written - due, len(written) == _SECONDS // _PERIOD and sent > 0.95 * rate * _SECONDS
@@ -93,6 +90,8 @@ def streams(work: Workloads) -> None:
 
 def flink(work: Workloads) -> None:
     with _runner("Flink", work.folder) as options:
-        day = measure.job(work.spec(1), "--input", work.log(days=1), *options)
-        year = measure.job(work.spec(), "--input", work.log(), *options)
+        day, year = measure.in_turns(
+            lambda: measure.job(work.spec(1), "--input", work.log(days=1), *options),
+            lambda: measure.job(work.spec(), "--input", work.log(), *options),
+        )
     show("Flink, parallelism 2: a day, and the year", f"{day.seconds:.1f} s, {year.seconds:.1f} s")

@@ -129,7 +129,7 @@ def parquet_tasks(
         sizes = [metadata.row_group(i).num_rows for i in range(groups.stop)]
         first = sum(sizes[: groups.start])
         for run in _runs([group for group in groups if sizes[group]], sizes, BATCH_ROWS):
-            if sizes[run[0]] <= 4 * BATCH_ROWS:
+            if sizes[run[0]] <= 2 * BATCH_ROWS:
                 yield functools.partial(read_and_decode, run, first)
                 first += sum(sizes[group] for group in run)
                 continue

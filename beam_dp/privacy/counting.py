@@ -11,7 +11,7 @@ import numpy as np
 
 from beam_dp.spec.types import Spec
 
-_COMPACT_AT = 1 << 21
+_COMPACT_AT = 1 << 20
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -63,7 +63,7 @@ class Cells:
         known = np.asarray(zones)
         rows = np.minimum(np.searchsorted(known, cells.zone), len(known) - 1)
         counts = np.where(known[rows] == cells.zone, cells.count, 0)
-        places = rows * periods + cells.period - first
+        places = rows * periods - first + cells.period
         return _add_up(places, counts, len(known) * periods).reshape(len(known), periods)
 
 
@@ -74,6 +74,11 @@ def _add_up(places: np.ndarray, counts: np.ndarray | None, size: int) -> np.ndar
     # An unpickled array has a dtype object of its own, which keeps `at` off its fast path.
     np.add.at(sums, places, counts.astype(np.int64, copy=False).view(np.int64))
     return sums
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Cells are most of what a batch job holds and shuffles, so they use 32 bits if they can."""
+    return values.astype(np.int32) if np.abs(values).max(initial=0) < 1 << 31 else values
 
 
 def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) -> Cells:
@@ -91,13 +96,13 @@ def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) ->
     sums = _add_up(index, count, size)
     used = np.flatnonzero(sums)
     zones, offsets = np.divmod(used if cells is None else cells[used], span)
-    return Cells(zones.astype(np.int32), offsets + first, sums[used])
+    return Cells(zones.astype(np.int32), _narrowed(offsets + first), _narrowed(sums[used]))
 
 
 def merge_cells(pieces: Sequence[Cells]) -> Cells:
     if len(pieces) == 1:
         return pieces[0]
-    columns = zip([np.zeros(0, np.int64)] * 3, *((p.zone, p.period, p.count) for p in pieces))
+    columns = zip([np.zeros(0, np.int32)] * 3, *((p.zone, p.period, p.count) for p in pieces))
     return sum_cells(*map(np.concatenate, columns))
 
 

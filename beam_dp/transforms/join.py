@@ -29,24 +29,26 @@ class Coverage:
     reached: dict[int, int] = dataclasses.field(default_factory=dict)  # per source
     ahead: dict[tuple[int, int], int] = dataclasses.field(default_factory=dict)
 
+    def complete(self, sources: int) -> int:
+        return min(self.reached.values()) if len(self.reached) == sources else 0
 
-def add_part(part: Part, parts: Any, coverage_state: Any) -> None:
-    """Keeps a part, unless it came before."""
+
+def add_part(part: Part, sources: int, parts: Any, coverage_state: Any) -> tuple[int, int]:
+    """Keeps a part, unless it came before. Returns the periods complete before and after that."""
     coverage = coverage_state.read() or Coverage()
-    reached = coverage.reached.get(part.source, 0)
-    if part.first < reached or (part.source, part.first) in coverage.ahead:
-        return
-    parts.add(part)
-    coverage.ahead[part.source, part.first] = part.stop
-    while (part.source, reached) in coverage.ahead:
-        reached = coverage.ahead.pop((part.source, reached))
-    coverage.reached[part.source] = reached
-    coverage_state.write(coverage)
+    before, reached = coverage.complete(sources), coverage.reached.get(part.source, 0)
+    if part.first >= reached and (part.source, part.first) not in coverage.ahead:
+        parts.add(part)
+        coverage.ahead[part.source, part.first] = part.stop
+        while (part.source, reached) in coverage.ahead:
+            reached = coverage.ahead.pop((part.source, reached))
+        coverage.reached[part.source] = reached
+        coverage_state.write(coverage)
+    return before, coverage.complete(sources)
 
 
-def complete_until(coverage_state: Any, sources: int) -> int:
-    reached = (coverage_state.read() or Coverage()).reached
-    return min(reached.values()) if len(reached) == sources else 0
+def complete_until(sources: int, coverage_state: Any) -> int:
+    return int((coverage_state.read() or Coverage()).complete(sources))
 
 
 def take_parts(parts: Any, stop: int) -> list[Part]:

@@ -124,9 +124,8 @@ class _StreamFn(_GroupsFn):
         filter_state: Any = beam.DoFn.StateParam(FILTER),
     ) -> Iterator[ReleaseRow]:
         number, part = element
-        group, before = self._groups[number], join.complete_until(coverage, self._sources[number])
-        join.add_part(part, parts, coverage)
-        stop = join.complete_until(coverage, self._sources[number])
+        group = self._groups[number]
+        before, stop = join.add_part(part, self._sources[number], parts, coverage)
         if stop > before:
             signal = _assemble(group, join.take_parts(parts, stop), before, stop)
             state, estimates = group.step(filter_state.read() or group.initial_state(), signal)

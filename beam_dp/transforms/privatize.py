@@ -18,7 +18,7 @@ from beam_dp.privacy import keys, ledger
 from beam_dp.privacy.counting import Tally
 from beam_dp.privacy.prefilter import Shard
 from beam_dp.transforms import context, join
-from beam_dp.transforms.count import STREAM_LANES, CountEvents
+from beam_dp.transforms.count import CountEvents
 from beam_dp.transforms.join import Part
 from beam_dp.transforms.storage import STORAGE
 
@@ -145,7 +145,7 @@ def _alone(element: tuple[int, Part]) -> tuple[int, Iterable[Part]]:
 class _PrivatizeFn(beam.DoFn):
     """Gives parts of the signal, whose source is the number of their first channel.
 
-    A stream advances as the lanes close periods. A bounded job gets all of a shard's counts at
+    A stream advances as periods are closed. A bounded job gets all of a shard's counts at
     once, and goes through its range a block at a time. It uses no timer for that, as Prism can
     fire one before the last counts have come.
     """
@@ -171,13 +171,13 @@ class _PrivatizeFn(beam.DoFn):
             elif self._periods:
                 tally.add(part.content)
             else:
-                join.add_part(part, waiting, coverage)
+                join.add_part(part, 1, waiting, coverage)
         state, stop = shard.initial_state(), self._periods or 0
         if not self._periods:
             if key and key_state.read() is None:  # a resumed job keeps its first key
                 key_state.write(key)
             key, state = key_state.read(), filter_state.read() or state
-            stop = join.complete_until(coverage, STREAM_LANES)
+            stop = join.complete_until(1, coverage)
             if key is None or stop <= state.next:
                 return
             for part in join.take_parts(waiting, stop):

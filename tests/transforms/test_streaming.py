@@ -13,7 +13,7 @@ from apache_beam.utils.timestamp import Timestamp
 import beam_dp
 from beam_dp import Event
 from beam_dp.privacy import bounding
-from beam_dp.transforms import context, count, join
+from beam_dp.transforms import context, join, lanes
 from tests import support
 from tests.support import PERIOD, START, assert_same_release
 from tests.transforms.recording import Recorder
@@ -164,7 +164,7 @@ def test_an_endless_stream_stops_at_the_present_and_drops_the_far_future():
     )
     result = play(plan, [0, [Event("m1", "2150-01-01")]])
     assert result.notes["future"] == 1
-    assert 4 <= len(result.frame) <= 5  # today's period, and tomorrow's within an hour of midnight
+    assert 3 <= len(result.frame) <= 4  # today counts as over in its last minute
 
 
 class Cell:
@@ -190,7 +190,7 @@ class Cell:
 
 def test_a_timer_that_fires_twice_closes_one_period_and_state_stays_small():
     plan = make_plan(time={"end": None})
-    fn = count._CloseFn(plan.spec, [[0], [1]], backlog=0)
+    fn = lanes._CloseFn(plan.spec, backlog=0)
     waiting, closed, usage, timer = Cell([]), Cell(), Cell(), Cell()
     for period in range(200):
         rows = np.zeros(5, bounding.ROW)
@@ -200,7 +200,6 @@ def test_a_timer_that_fires_twice_closes_one_period_and_state_stays_small():
         first, again = (list(fn.close(0, fired, waiting, closed, usage, timer)) for _ in range(2))
         assert [(part.first, part.stop, int(part.content.count.sum())) for _, part in first] == [
             (period, period + 1, 5),
-            (period, period + 1, 0),
         ]
         assert (again, waiting.value, usage.value) == ([], [], None)
         assert timer.value == fired + 180
@@ -209,8 +208,8 @@ def test_a_timer_that_fires_twice_closes_one_period_and_state_stays_small():
 def test_parts_that_come_twice_or_out_of_order_are_joined_once():
     parts, coverage, reached = Cell([]), Cell(), []
     for source, first in [(0, 1), (1, 0), (0, 1), (0, 0), (0, 0), (1, 1)]:
-        join.add_part(join.Part(source, first, first + 1, None), parts, coverage)
-        reached.append(join.complete_until(coverage, 2))
+        part = join.Part(source, first, first + 1, None)
+        reached.append(join.add_part(part, 2, parts, coverage)[1])
     assert reached == [0, 0, 0, 1, 1, 2]
     assert len(join.take_parts(parts, 2)) == 4
     assert parts.value == []
