@@ -43,15 +43,18 @@ def _floor(path: Path) -> None:
     np.bincount(periods * building.ZONES + zone_of[table["sensor"].to_numpy()])
 
 
+def _warm_floor(path: Path) -> measure.Cost:
+    """The faster of two in a row: the first pays for fresh memory, which would flatter us."""
+    return min((measure.timed(partial(_floor, path)) for _ in range(2)), key=lambda c: c.seconds)
+
+
 def floor(work: Workloads) -> None:
     spec = work.spec()
     show("Events in the year", f"{pq.read_metadata(work.log()).num_rows:,}")
     show("Beam's import, left out of all job times", f"{measure.beam_import():.2f} s")
     for kind in ("parquet", "csv"):
         log = work.log(kind)
-        base, ours = measure.in_turns(
-            partial(measure.timed, partial(_floor, log)), _job(spec, log), rounds=5
-        )
+        base, ours = measure.in_turns(partial(_warm_floor, log), _job(spec, log), rounds=5)
         at_most(f"Zero-forcing / floor, {kind}", ours.seconds, base.seconds, 3)
         size = f"one {kind} file of {log.stat().st_size >> 20} MB"
         show(

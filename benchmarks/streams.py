@@ -79,7 +79,7 @@ def streams(work: Workloads) -> None:
                 delays, complete = _stream(work, options, rate)
             kept_up = complete and np.median(delays[-4:]) < np.median(delays[:4]) + 2
             figure = (
-                f"median {np.median(delays):.1f} s, most {delays.max():.1f} s"
+                f"median {np.median(delays):.1f} s, most {delays.max():.1f}, last {delays[-1]:.1f}"
                 if kept_up
                 else "fell behind"
             )

@@ -3,7 +3,7 @@
 python pipelines/stream.py SPEC pubsub://projects/P/subscriptions/S pubsub://projects/P/topics/T \\
     OUT --secret FILE --runner=...
 
-On Flink, add --checkpointing_interval=5000 --max_bundle_time_millis=200.
+On Flink, add --checkpointing_interval=5000 --max_bundle_size=1.
 """
 
 import argparse

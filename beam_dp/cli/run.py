@@ -29,7 +29,8 @@ def main(arguments: argparse.Namespace) -> None:
     folders = [output for output in arguments.output if not pubsub.is_pubsub(output)]
     topics = [output for output in arguments.output if pubsub.is_pubsub(output)]
     _check_flags(arguments, streaming, folders, topics)
-    launcher = Launcher(arguments.beam_options, streaming)
+    own = [f"--{name.replace('_', '-')}" for name in vars(arguments)]
+    launcher = Launcher(arguments.beam_options, streaming, own)
     for caution in guarantee.cautions(spec):
         common.LOG.warning(caution)
     if arguments.state:

@@ -40,6 +40,17 @@ def runner_name(pcoll: Any) -> str:
     return type(pcoll.pipeline.runner).__name__
 
 
+def passes_batches(pcoll: Any, rows: int) -> bool:
+    """Whether to pass rows on in batches, which the DirectRunner's oldest engine cannot do.
+
+    The default runner picks its engine only later, so it gets single rows unless they are many.
+    """
+    runner = runner_name(pcoll)
+    return (
+        rows > 1 << 18 if runner == "SwitchingDirectRunner" else runner != "BundleBasedDirectRunner"
+    )
+
+
 def option(pcoll: Any, name: str) -> Any:
     return pcoll.pipeline.options.get_all_options(retain_unknown_options=True).get(name)
 

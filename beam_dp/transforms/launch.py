@@ -1,5 +1,6 @@
 """Builds and runs the pipelines of the command line."""
 
+import difflib
 import pickle
 import re
 import secrets
@@ -34,15 +35,16 @@ from beam_dp.transforms.write import WriteRelease
 
 _LOCAL = ("DirectRunner", "FnApiRunner", "PrismRunner")
 _OWN_PACKAGING = ("setup_file", "extra_packages", "sdk_container_image", "environment_config")
-# With Flink's own bundle time, each step would hold a value for seconds.
-_FLINK_STREAMS = {"--max_bundle_time_millis": 200, "--checkpointing_interval": 5000}
+# Flink holds the watermark while a bundle is open, and our elements are whole batches anyway.
+_FLINK_STREAMS = {"--max_bundle_size": 1, "--checkpointing_interval": 5000}
 _OUR_ERROR = re.compile(r"BeamDpError: (.+?)(?: \[while running|\\n|$)", re.MULTILINE)
 
 
 class Launcher:
     """Pipelines with the user's Beam options, and defaults that suit beam-dp."""
 
-    def __init__(self, flags: Sequence[str], streaming: bool = False) -> None:
+    def __init__(self, flags: Sequence[str], streaming: bool, own: Sequence[str]) -> None:
+        """`own` are the command's own flags."""
         runner = pipeline_options.StandardOptions(list(flags)).runner or ""
         on_flink = streaming and runner.lower().startswith(("flink", "portable"))
         given = {flag.partition("=")[0] for flag in flags}
@@ -60,7 +62,12 @@ class Launcher:
         known, unknown = options.get_all_options(), _unknown_flags(flags)
         name = self._runner if isinstance(self._runner, str) else type(self._runner).__name__
         self._in_process = name.lower().endswith(tuple(n.lower() for n in _LOCAL))
-        if unknown and (self._in_process or "dataflow" in name.lower()):
+        if not self._in_process and "dataflow" not in name.lower():
+            # A job server has options that Python does not know. Stop only at near misses of ours.
+            unknown = [
+                u for u in unknown if difflib.get_close_matches(u.partition("=")[0], own, 1, 0.8)
+            ]
+        if unknown:
             raise BeamDpError(
                 f"Unknown argument {unknown[0].partition('=')[0]}. See `beam-dp run --help`."
             )

@@ -43,13 +43,9 @@ class PostFilter(beam.PTransform):
         keyed = signal | beam.FlatMap(_route, routes)
         if not signal.is_bounded:
             return keyed | beam.ParDo(_StreamFn(plan.groups, plan.spec.time, sources))
-        # This runner alone cannot pass batches from step to step.
-        in_rows = context.runner_name(signal) == "BundleBasedDirectRunner"
-        return (
-            keyed
-            | beam.GroupByKey()
-            | beam.ParDo((_RowsFn if in_rows else _BlocksFn)(plan.groups, plan.spec.time))
-        )
+        rows = plan.spec.time.require_periods() * len(plan.spec.outputs)
+        fn = _BlocksFn if context.passes_batches(signal, rows) else _RowsFn
+        return keyed | beam.GroupByKey() | beam.ParDo(fn(plan.groups, plan.spec.time))
 
 
 def _route(block: Part, routes: Routes) -> Iterator[tuple[int, Part]]:

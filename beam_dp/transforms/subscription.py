@@ -20,8 +20,13 @@ from apache_beam.transforms.window import GlobalWindows, TimestampedValue
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 
 from beam_dp.errors import BeamDpError
+from beam_dp.spec.clock import SECOND
 from beam_dp.transforms import context, pubsub
 from beam_dp.transforms.pubsub import Message, Puller
+
+# Flink can leave the last timers unfired when the watermark leaps to its end. So keep it moving
+# for a while after the last period has closed.
+_RUN_OUT = 30 * SECOND
 
 
 class ReadSubscription(beam.PTransform):
@@ -109,7 +114,7 @@ class _PullFn(beam.DoFn):
         for message in messages:
             yield TimestampedValue(message, max(_stamp(message.published), reached))
         watermarks.set_watermark(reached if watermark is None else max(_stamp(watermark), reached))
-        if _has_ended(watermark, self._closes):
+        if _has_ended(watermark, self._closes and self._closes + _RUN_OUT):
             polls.try_claim(polls.current_restriction().stop)
         else:
             polls.defer_remainder()

@@ -82,10 +82,10 @@ class WriteRelease(beam.PTransform):
             return rows | beam.ParDo(_PlaceFn(spec, 1 << 36)) | beam.ParDo(fn)
         size, periods = release.periods_per_part(len(spec.outputs)), spec.time.require_periods()
         manifest = release.manifest_bytes(description, spec.time, periods)
-        in_rows = context.runner_name(rows) == "BundleBasedDirectRunner"
+        in_batches = context.passes_batches(rows, periods * len(spec.outputs))
         return (
             rows
-            | beam.ParDo((_PlaceFn if in_rows else _PlaceBlocksFn)(spec, size))
+            | beam.ParDo((_PlaceBlocksFn if in_batches else _PlaceFn)(spec, size))
             | beam.GroupByKey()
             | "Stage" >> beam.Map(_stage, spec, folder, origin.release_id)
             | "AllStaged" >> beam.GroupByKey()

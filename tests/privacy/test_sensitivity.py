@@ -114,7 +114,7 @@ def test_bounds_are_within_a_tenth_on_real_filters(filter_, gap):
     spec = support.make_spec(
         outputs=support.one_output(filter_, ["lab"]), privacy={"visits_per_zone": 3, "min_gap": gap}
     )
-    for mechanism in ("zfe", "input_noise"):
+    for mechanism in ("zfe", "input_noise", "output_noise"):
         taps = beam_dp.design(spec, mechanism=mechanism).prefilter.channels[0].feeds[0].taps
         assert (
             1 - 1e-12 <= np.sqrt(column_bound({0: taps}, 3, gap) / three_visits(taps, gap)) <= 1.1

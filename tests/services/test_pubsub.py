@@ -119,7 +119,7 @@ def test_flink_recovers_from_a_failed_worker(runner, pubsub, tmp_path):
         *runner,
         "--streaming",
         "--checkpointing_interval=8000",
-        "--max_bundle_time_millis=200",
+        "--max_bundle_size=1",
         "--number_of_execution_retries=5",
         "--execution_retry_delay=1000",
     ]

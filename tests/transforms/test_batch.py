@@ -242,3 +242,15 @@ def test_events_read_for_other_zones_are_refused(tmp_path):
     other = support.make_spec(zones={"lab": ["m3"], "lobby": ["m1", "m2"]})
     with pytest.raises(beam_dp.BeamDpError, match="different specs"):
         pipeline() | beam_dp.ReadEvents(tmp_path / "log", other) | beam_dp.PrivateFilter(PLAN)
+
+
+def test_the_default_runner_falling_back_to_its_oldest_engine(tmp_path):
+    from apache_beam.runners.direct import direct_runner
+    from apache_beam.testing.test_stream import TestStream
+
+    # A TestStream or a Pub/Sub sink anywhere in the pipeline causes that, once it is built.
+    with pipeline(direct_runner.SwitchingDirectRunner()) as p:
+        rows = p | beam.Create(ELEMENTS["events"]) | beam_dp.PrivateFilter(PLAN, insecure_seed=1)
+        rows | beam_dp.WriteRelease(tmp_path, PLAN)
+        p | TestStream().add_elements([1]).advance_watermark_to_infinity()
+    assert_same_release(tmp_path, expected())
