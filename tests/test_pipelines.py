@@ -73,3 +73,14 @@ def test_merls_file_format(tmp_path):
         beam_dp.Spec.from_file(PIPELINES / "merl.yaml"), tmp_path / "0115.txt"
     )
     assert (counts[0, 0], counts[14, 1], counts.sum()) == (1, 1, 2)
+
+
+def test_the_scheduled_job_makes_up_a_missed_night(python, tmp_path):
+    support.write_spec(tmp_path, "office.yaml", time={"end": "2024-01-04"})
+    (tmp_path / "logs/2024-01-03.csv").write_text("time,sensor\n2024-01-03 12:00,m1\n")
+    job = [PIPELINES / "scheduled.py", "office.yaml", "logs/{day}.csv", "out", "state"]
+    for day in ("2024-01-01", "2024-01-03"):
+        python(*job, "--day", day, "--insecure-seed", "1")
+    plan = beam_dp.design(beam_dp.Spec.from_file(tmp_path / "office.yaml"))
+    log = pd.concat(map(pd.read_csv, (tmp_path / "logs").iterdir()))
+    support.assert_same_release(tmp_path / "out", beam_dp.release(plan, log, insecure_seed=1))

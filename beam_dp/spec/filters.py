@@ -11,7 +11,7 @@ from beam_dp.spec import limits
 from beam_dp.spec.clock import format_duration, parse_duration
 from beam_dp.spec.document import Node
 
-# type: (required keys, optional keys)
+# For each filter type: its required keys, and its optional ones.
 FILTER_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "count": ((), ()),
     "moving_sum": (("window",), ("lag",)),
