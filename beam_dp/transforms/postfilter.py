@@ -43,8 +43,8 @@ class PostFilter(beam.PTransform):
         keyed = signal | beam.FlatMap(_route, routes)
         if not signal.is_bounded:
             return keyed | beam.ParDo(_StreamFn(plan.groups, plan.spec.time, sources))
-        rows = plan.spec.time.require_periods() * len(plan.spec.outputs)
-        fn = _BlocksFn if context.passes_batches(signal, rows) else _RowsFn
+        size = plan.spec.time.require_periods() * len(plan.spec.outputs)
+        fn = _BlocksFn if context.passes_batches(signal, size) else _RowsFn
         return keyed | beam.GroupByKey() | beam.ParDo(fn(plan.groups, plan.spec.time))
 
 
