@@ -74,6 +74,11 @@ class Launcher:
         self._on_this_machine = self._in_process or known.get("environment_type") == "LOOPBACK"
         self._needs_wheel = not self._on_this_machine and not any(map(known.get, _OWN_PACKAGING))
         self.dry_run = bool(known.get("dry_run"))
+        if self.dry_run and "dataflow" not in name.lower():
+            raise BeamDpError(
+                "--dry_run works on Dataflow only: this runner would ignore it and publish. "
+                "Use `beam-dp check` and `beam-dp plan`, which publish nothing."
+            )
 
     def _run(self, build: Callable[[Any], None]) -> Counter[str]:
         """Runs to the end, and returns the job's counters."""

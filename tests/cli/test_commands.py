@@ -114,6 +114,7 @@ def test_a_bad_row_stops_the_job_or_is_counted(job, cli, tmp_path):
         (["--input", "nothing*.csv"], "No file matches 'nothing*.csv'"),
         (["--modle", "m.json"], "Unknown argument --modle"),
         (["--runner=FlinkRunner", "--insecure_seed=1"], "Unknown argument --insecure_seed"),
+        (["--dry_run=true"], "--dry_run works on Dataflow only"),
         (["--mechanism", "weiner"], "Did you mean 'wiener'?"),
         (["--mechanism", "wiener"], "needs a model"),
         (["--model", "absent.json"], "cannot read the model"),
