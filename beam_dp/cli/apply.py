@@ -15,7 +15,7 @@ def main(arguments: argparse.Namespace) -> None:
     )
     output, model = ReleaseFolder(arguments.output, storage), common.load_model(arguments)
     plan, periods = apply_to_signal(
-        spec, common.signal_folder(arguments.signal), storage, output, model, arguments.mechanism
+        spec, arguments.signal, storage, output, model, arguments.mechanism
     )
     print(
         f"Wrote {periods * len(spec.outputs):,} rows to {arguments.output}, with "

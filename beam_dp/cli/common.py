@@ -4,12 +4,11 @@ import argparse
 import contextlib
 import json
 import logging
-import os
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from beam_dp.formats.storage import Storage, is_remote, join
+from beam_dp.formats.storage import Storage, is_remote
 from beam_dp.models.model import Model
 from beam_dp.spec.types import Spec
 
@@ -30,12 +29,6 @@ def storage_for(*paths: str) -> Storage:
 
 def load_model(arguments: argparse.Namespace) -> Model | None:
     return Model.from_file(arguments.model) if arguments.model else None
-
-
-def signal_folder(path: str) -> str:
-    """A scheduled job's state stands for the signal in it."""
-    inner = join(path, "signal")
-    return inner if os.path.isdir(inner) else path
 
 
 @contextlib.contextmanager

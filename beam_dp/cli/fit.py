@@ -12,9 +12,7 @@ from beam_dp.spec.types import Spec
 def main(arguments: argparse.Namespace) -> None:
     spec = Spec.from_file(arguments.spec)
     if arguments.signal:
-        model = fit_to_signal(
-            spec, common.signal_folder(arguments.signal), common.storage_for(arguments.signal)
-        )
+        model = fit_to_signal(spec, arguments.signal, common.storage_for(arguments.signal))
     else:
         model = fit_pieces(spec, common.read_log(spec, arguments.public_history))
     model.to_file(arguments.output)

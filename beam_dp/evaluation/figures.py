@@ -59,7 +59,6 @@ def series(
     mechanism: str,
     first: int = 0,
     outputs: Sequence[int] | None = None,
-    baseline: bool = True,
 ) -> bytes:
     """True and private values over 72 hours, or 200 periods if that is longer."""
     from matplotlib import dates
@@ -73,7 +72,7 @@ def series(
     estimates, colour = comparison.estimates[mechanism], _COLOURS[mechanism]
     for panel, output in zip(panels, outputs):
         value, band = estimates.values[output, shown], 1.96 * estimates.stderr[output, shown]
-        if baseline and mechanism != "input_noise" and "input_noise" in comparison.estimates:
+        if mechanism != "input_noise" and "input_noise" in comparison.estimates:
             noisy = comparison.estimates["input_noise"].values[output, shown]
             panel.plot(
                 times,

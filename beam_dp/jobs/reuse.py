@@ -1,6 +1,7 @@
 """New models and new outputs from a saved signal. Both are free of privacy cost."""
 
 import dataclasses
+import os
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from beam_dp.design.plan import Plan, design_for_signal
 from beam_dp.design.zero_forcing import is_invertible
 from beam_dp.errors import BeamDpError
 from beam_dp.formats import release, signal
-from beam_dp.formats.storage import Storage
+from beam_dp.formats.storage import Storage, join
 from beam_dp.jobs import engine
+from beam_dp.jobs.continuation import SIGNAL_FOLDER
 from beam_dp.models.model import Model
 from beam_dp.privacy import keys
 from beam_dp.spec.types import Spec
@@ -33,6 +35,8 @@ def differences(spec: Spec, original: Spec, keys: list[str]) -> list[str]:
 def _load(
     folder: str, storage: Storage, spec: Spec, same: list[str]
 ) -> tuple[signal.Origin, np.ndarray]:
+    if os.path.isdir(inner := join(folder, SIGNAL_FOLDER)):
+        folder = inner  # a scheduled job's state stands for the signal in it
     origin = signal.read_origin(folder, storage)
     if changed := differences(spec, origin.spec, same):
         raise BeamDpError(

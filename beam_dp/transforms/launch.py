@@ -61,8 +61,8 @@ class Launcher:
             import_extra("google.cloud.storage", "gcp", "Dataflow")
         known, unknown = options.get_all_options(), _unknown_flags(flags)
         name = self._runner if isinstance(self._runner, str) else type(self._runner).__name__
-        self._in_process = name.lower().endswith(tuple(n.lower() for n in _LOCAL))
-        if not self._in_process and "dataflow" not in name.lower():
+        in_process = name.lower().endswith(tuple(n.lower() for n in _LOCAL))
+        if not in_process and "dataflow" not in name.lower():
             # A job server has options that Python does not know. Stop only at near misses of ours.
             unknown = [
                 u for u in unknown if difflib.get_close_matches(u.partition("=")[0], own, 1, 0.8)
@@ -71,7 +71,7 @@ class Launcher:
             raise BeamDpError(
                 f"Unknown argument {unknown[0].partition('=')[0]}. See `beam-dp run --help`."
             )
-        self._on_this_machine = self._in_process or known.get("environment_type") == "LOOPBACK"
+        self._on_this_machine = in_process or known.get("environment_type") == "LOOPBACK"
         self._needs_wheel = not self._on_this_machine and not any(map(known.get, _OWN_PACKAGING))
         self.dry_run = bool(known.get("dry_run"))
         if self.dry_run and "dataflow" not in name.lower():
