@@ -8,18 +8,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from beam_dp.design.plan import Plan, design
     from beam_dp.errors import BeamDpError
-    from beam_dp.formats.event import Event
     from beam_dp.jobs.local import fit, release
-    from beam_dp.models.model import Model
+    from beam_dp.logs.event import Event
+    from beam_dp.plan.design import Plan, design
     from beam_dp.spec.types import Spec
+    from beam_dp.store.model import Model
     from beam_dp.transforms.count import CountEvents
     from beam_dp.transforms.postfilter import PostFilter
     from beam_dp.transforms.private_filter import PrivateFilter
     from beam_dp.transforms.privatize import Privatize
-    from beam_dp.transforms.read import ReadEvents
-    from beam_dp.transforms.write import WriteRelease
+    from beam_dp.transforms.sinks.write import WriteRelease
+    from beam_dp.transforms.sources.read import ReadEvents
 
 __all__ = [
     "BeamDpError",
@@ -41,24 +41,19 @@ __all__ = [
 _HOMES = {
     "BeamDpError": "errors",
     "CountEvents": "transforms.count",
-    "Event": "formats.event",
-    "Model": "models.model",
-    "Plan": "design.plan",
+    "Event": "logs.event",
+    "Model": "store.model",
+    "Plan": "plan.design",
     "PostFilter": "transforms.postfilter",
     "PrivateFilter": "transforms.private_filter",
     "Privatize": "transforms.privatize",
-    "ReadEvents": "transforms.read",
+    "ReadEvents": "transforms.sources.read",
     "Spec": "spec.types",
-    "WriteRelease": "transforms.write",
-    "design": "design.plan",
+    "WriteRelease": "transforms.sinks.write",
+    "design": "plan.design",
     "fit": "jobs.local",
     "release": "jobs.local",
 }
-
-# The function `design` has the name of a subpackage. Python sets that attribute when it first
-# loads the subpackage, so load it now and take the name back.
-importlib.import_module("beam_dp.design")
-del globals()["design"]
 
 
 def __getattr__(name: str) -> Any:

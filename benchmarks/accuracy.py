@@ -12,7 +12,7 @@ from beam_dp.evaluation.compare import MODEL_ONLY, compare
 from beam_dp.privacy.counting import sum_cells
 from benchmarks.workloads import START, Workloads
 from tests import support
-from tests.design import test_decision_feedback as binary
+from tests.mechanisms import test_decision_feedback as binary
 
 _SEEDS = range(5)
 _MECHANISMS = ("input_noise", "zfe", "wiener", "decision_feedback")

@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 import beam_dp
 from beam_dp.evaluation import building
 from beam_dp.evaluation.compare import true_values
-from beam_dp.formats.rows import Decoder
-from beam_dp.formats.tables import read_table
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import read_table
 from beam_dp.privacy import keys, noise
 from beam_dp.privacy.counting import Locator
 from benchmarks import measure

@@ -16,10 +16,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_dp
 from beam_dp.evaluation import building, compare, figures
-from beam_dp.formats.rows import Decoder
-from beam_dp.formats.tables import read_table
 from beam_dp.jobs.gather import Gatherer
-from beam_dp.postfilters.group import Estimates
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import read_table
+from beam_dp.mechanisms.common.group import Estimates
 
 START, DAYS, HISTORY_DAYS = dt.date(2024, 3, 4), 7, 56
 

@@ -16,14 +16,14 @@ import scipy.signal
 import yaml
 
 import beam_dp
-from beam_dp.formats import logs
-from beam_dp.formats.rows import Decoder
-from beam_dp.formats.storage import Storage
 from beam_dp.jobs import engine
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.jobs.local import fit_pieces
+from beam_dp.logs import reading
+from beam_dp.logs.rows import Decoder
 from beam_dp.privacy.counting import sum_cells
 from beam_dp.privacy.keys import make_key
+from beam_dp.storage.local import Storage
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -102,8 +102,8 @@ def read_counts(spec, *paths):
 
 
 def _pieces(spec, paths):
-    files = logs.find_files([str(path) for path in paths], Storage())
-    return logs.read_files(files, Decoder(spec), Storage())
+    files = reading.find_files([str(path) for path in paths], Storage())
+    return reading.read_files(files, Decoder(spec), Storage())
 
 
 def run_on_counts(plan, counts, seed=1):

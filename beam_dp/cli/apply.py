@@ -3,9 +3,9 @@
 import argparse
 
 from beam_dp.cli import common
-from beam_dp.formats.release import ReleaseFolder
 from beam_dp.jobs.reuse import apply_to_signal
 from beam_dp.spec.types import Spec
+from beam_dp.store.release import ReleaseFolder
 
 
 def main(arguments: argparse.Namespace) -> None:

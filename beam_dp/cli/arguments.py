@@ -4,6 +4,8 @@ import argparse
 from importlib import metadata
 from typing import Any
 
+from beam_dp.spec.types import MECHANISMS
+
 _SHARED: dict[str, dict[str, Any]] = {
     "spec": {"metavar": "SPEC", "help": "the YAML file that says what to publish"},
     "--input": {
@@ -15,7 +17,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     },
     "--mechanism": {
         "metavar": "M",
-        "help": "zfe, wiener, decision_feedback, input_noise or output_noise",
+        "help": f"one of: {', '.join(MECHANISMS)}",
     },
     "--model": {"metavar": "FILE", "help": "a model from `fit`; makes wiener the default"},
     "--json": {"action": "store_true", "help": "print JSON"},

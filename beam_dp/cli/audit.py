@@ -4,9 +4,9 @@ import argparse
 import dataclasses
 
 from beam_dp.cli import common
-from beam_dp.design.plan import design
 from beam_dp.errors import BeamDpError
 from beam_dp.evaluation.audit import CONFIDENCE, audit
+from beam_dp.plan.design import design
 from beam_dp.spec.types import Spec
 
 

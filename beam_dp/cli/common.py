@@ -8,12 +8,12 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from beam_dp.formats.storage import Storage, is_remote
-from beam_dp.models.model import Model
 from beam_dp.spec.types import Spec
+from beam_dp.storage.local import Storage, is_remote
+from beam_dp.store.model import Model
 
 if TYPE_CHECKING:
-    from beam_dp.formats.pieces import Piece
+    from beam_dp.logs.pieces import Piece
 
 LOG = logging.getLogger("beam_dp")
 
@@ -56,14 +56,14 @@ def progress(total_bytes: int) -> Iterator[Callable[[int], object]]:
 
 def read_log(spec: Spec, patterns: Sequence[str]) -> Iterator["Piece"]:
     """Reads in this process, with no Beam."""
-    from beam_dp.formats import logs
-    from beam_dp.formats.rows import Decoder
+    from beam_dp.logs import reading
+    from beam_dp.logs.rows import Decoder
 
     storage = storage_for(*patterns)
-    files = logs.find_files(patterns, storage)
-    logs.warn_of_copies(files, storage)
+    files = reading.find_files(patterns, storage)
+    reading.warn_of_copies(files, storage)
     with progress(sum(files.values())) as advance:
-        for piece in logs.read_files(files, Decoder(spec), storage):
+        for piece in reading.read_files(files, Decoder(spec), storage):
             advance(piece.size)
             yield piece
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from beam_dp import files
 from beam_dp.cli import common
-from beam_dp.design.plan import design
 from beam_dp.evaluation import figures, outlook, report
 from beam_dp.evaluation.compare import compare
 from beam_dp.jobs import gather
+from beam_dp.plan.design import design
 from beam_dp.privacy.counting import Cells
 from beam_dp.spec import limits
 from beam_dp.spec.types import Spec

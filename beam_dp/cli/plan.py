@@ -5,9 +5,9 @@ import math
 from typing import Any
 
 from beam_dp.cli import common
-from beam_dp.design.plan import Plan, design
 from beam_dp.errors import BeamDpError, listing
 from beam_dp.evaluation import outlook
+from beam_dp.plan.design import Plan, design
 from beam_dp.privacy import guarantee
 from beam_dp.spec import limits
 from beam_dp.spec.clock import format_duration, parse_duration

@@ -7,17 +7,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from beam_dp.cli import common
-from beam_dp.design.plan import design
 from beam_dp.errors import BeamDpError, listing
-from beam_dp.formats import logs, release
-from beam_dp.formats.release import ReleaseFolder
-from beam_dp.formats.storage import is_inside
 from beam_dp.jobs import gather, scheduled
+from beam_dp.logs import reading
+from beam_dp.plan.design import design
 from beam_dp.privacy import guarantee, keys
 from beam_dp.spec.clock import parse_instant
 from beam_dp.spec.types import Spec
+from beam_dp.storage.local import is_inside
+from beam_dp.store import release
+from beam_dp.store.release import ReleaseFolder
 from beam_dp.transforms import context, privatize, pubsub
-from beam_dp.transforms.launch import Launcher
+from beam_dp.transforms.launch.launcher import Launcher
 from beam_dp.transforms.storage import STORAGE
 
 _NOT_PRIVATE = "This release is NOT PRIVATE: its noise comes from --insecure-seed."
@@ -109,7 +110,7 @@ def _check_flags(
 
 @contextlib.contextmanager
 def _progress(inputs: Sequence[str]) -> Iterator[None]:
-    total = sum(logs.find_files(inputs, STORAGE).values())
+    total = sum(reading.find_files(inputs, STORAGE).values())
     with common.progress(total) as advance, context.listening(lambda n: advance(n["bytes"])):
         yield
 
@@ -143,7 +144,7 @@ def _run_scheduled(
     )
 
     def count(unread: Sequence[str], first: int, stop: int) -> gather.Gathered:
-        files = logs.find_files(arguments.input, STORAGE)
+        files = reading.find_files(arguments.input, STORAGE)
         for path in unread:
             if not STORAGE.exists(path):
                 common.LOG.warning(

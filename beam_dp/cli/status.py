@@ -6,10 +6,10 @@ from typing import Any
 
 from beam_dp.cli import common
 from beam_dp.errors import BeamDpError, listing
-from beam_dp.formats import state as state_file
-from beam_dp.formats.release import ReleaseFolder
-from beam_dp.privacy import ledger
 from beam_dp.spec.types import Spec
+from beam_dp.store import ledger
+from beam_dp.store import state as state_file
+from beam_dp.store.release import ReleaseFolder
 
 
 def _of_state(state: state_file.State) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from beam_dp import spectra
-from beam_dp.design.plan import Plan
-from beam_dp.design.target import Target, build_target, has_forecast
 from beam_dp.jobs import engine
-from beam_dp.models.model import Model
-from beam_dp.postfilters.group import Estimates
+from beam_dp.mechanisms.common.group import Estimates
+from beam_dp.mechanisms.common.target import Target, build_target, has_forecast
+from beam_dp.models.model import CountModel
+from beam_dp.plan.design import Plan
 from beam_dp.privacy import keys
 from beam_dp.privacy.counting import Cells
 from beam_dp.spec.types import Spec
@@ -61,7 +61,7 @@ def _filter(target: Target, counts: np.ndarray) -> np.ndarray:
     return result
 
 
-def _expected(spec: Spec, target: Target, model: Model, periods: int) -> np.ndarray:
+def _expected(spec: Spec, target: Target, model: CountModel, periods: int) -> np.ndarray:
     lead = max(part.lead for parts in target.expectations for part in parts)
     means = model.profile.at(spec.time.times(0, periods + lead))
     result = np.zeros((len(spec.outputs), periods))
@@ -72,7 +72,7 @@ def _expected(spec: Spec, target: Target, model: Model, periods: int) -> np.ndar
     return result
 
 
-def true_values(spec: Spec, model: Model | None, counts: np.ndarray) -> np.ndarray:
+def true_values(spec: Spec, model: CountModel | None, counts: np.ndarray) -> np.ndarray:
     """The outputs with no noise. A forecast's is the forecast made from the exact counts."""
     model = model and model.for_spec(spec)
     target, periods = build_target(spec, model), counts.shape[1]
@@ -83,7 +83,11 @@ def true_values(spec: Spec, model: Model | None, counts: np.ndarray) -> np.ndarr
 
 
 def compare(
-    spec: Spec, model: Model | None, plans: dict[str, Plan], cells: Cells, seed: int | None = None
+    spec: Spec,
+    model: CountModel | None,
+    plans: dict[str, Plan],
+    cells: Cells,
+    seed: int | None = None,
 ) -> Comparison:
     periods = spec.time.require_periods()
     truth = true_values(spec, model, cells.dense(range(len(spec.zones)), 0, periods))

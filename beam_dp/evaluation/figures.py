@@ -1,30 +1,27 @@
 """The pictures of the report."""
 
 import io
+import itertools
 from collections.abc import Sequence
 from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from beam_dp import spectra
+from beam_dp import mechanisms, spectra
 from beam_dp.convolution import fft_size
-from beam_dp.design.target import Target
 from beam_dp.errors import import_extra
 from beam_dp.evaluation.compare import MODEL_ONLY, Comparison
+from beam_dp.mechanisms.common.target import Target
 from beam_dp.spec.clock import DAY, HOUR
+from beam_dp.spec.types import MECHANISMS
 
 MOST_OUTPUTS = 6
-LABELS = {
-    "zfe": "zero-forcing",
-    "wiener": "Wiener",
-    "decision_feedback": "decision feedback",
-    "input_noise": "noise on every count",
-    "output_noise": "noise on the outputs",
-    MODEL_ONLY: "model alone, no data",
-}
+LABELS = {name: mechanisms.named(name).label for name in MECHANISMS}
+LABELS[MODEL_ONLY] = "model alone, no data"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = dict(zip(LABELS, ("#0072B2", "#009E73", "#CC79A7", "#E69F00", "#D55E00", "#888888")))
+_PALETTE = ("#0072B2", "#009E73", "#CC79A7", "#E69F00", "#D55E00", "#56B4E9", "#F0E442")
+_COLOURS = dict(zip(MECHANISMS, itertools.cycle(_PALETTE))) | {MODEL_ONLY: "#888888"}
 
 
 def require_matplotlib() -> Any:

@@ -5,27 +5,28 @@ import math
 
 import numpy as np
 
-from beam_dp.design import channels
-from beam_dp.design.model_prefilter import Search
-from beam_dp.design.plan import Plan, design
-from beam_dp.design.target import build_target
+from beam_dp import mechanisms
 from beam_dp.errors import BeamDpError, suggest
 from beam_dp.evaluation import theory
-from beam_dp.models.model import Model
+from beam_dp.mechanisms.common.target import build_target
+from beam_dp.mechanisms.wiener.prefilter import Search
+from beam_dp.mechanisms.zero_forcing.prefilter import zero_forcing
+from beam_dp.models.model import CountModel
+from beam_dp.plan.design import Plan, design
 from beam_dp.privacy import calibration
 from beam_dp.privacy.prefilter import allowed_shift, shift_of
-from beam_dp.spec.types import MECHANISMS, MODEL_MECHANISMS, Spec
+from beam_dp.spec.types import MECHANISMS, Spec
 
 _BOUND_WORK = 1 << 24  # entries of F on the grid
 
 
-def all_plans(spec: Spec, model: Model | None, chosen: Plan) -> dict[str, Plan]:
+def all_plans(spec: Spec, model: CountModel | None, chosen: Plan) -> dict[str, Plan]:
     """A plan for every mechanism that applies."""
     plans = {}
     for mechanism in MECHANISMS:
         if mechanism == chosen.mechanism:
             plans[mechanism] = chosen
-        elif model or mechanism not in MODEL_MECHANISMS:
+        elif model or not mechanisms.named(mechanism).needs_model:
             try:
                 plans[mechanism] = design(spec, model=model, mechanism=mechanism)
             except BeamDpError:
@@ -37,7 +38,7 @@ def total_mse(plan: Plan) -> float:
     return sum(rmse**2 for rmse in plan.rmse.values())
 
 
-def bounds(spec: Spec, model: Model | None) -> dict[str, float]:
+def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
     """The paper's lower bounds on the total MSE. They are for its adjacency and stable filters."""
     model = model and model.for_spec(spec)
     target, privacy = build_target(spec, model), spec.privacy
@@ -62,7 +63,7 @@ def bounds(spec: Spec, model: Model | None) -> dict[str, float]:
     }
     if model:
         found["smoother"] = Search(
-            target, *channels.zero_forcing(target, privacy), model, 0
+            target, *zero_forcing(target, privacy), model, 0
         ).smoother_optimum()[1]
     return found
 
@@ -80,7 +81,9 @@ def with_epsilon(spec: Spec, epsilon: float) -> Spec:
     return dataclasses.replace(spec, privacy=dataclasses.replace(spec.privacy, epsilon=epsilon))
 
 
-def epsilon_for_error(plan: Plan, model: Model | None, output: str | None, rmse: float) -> float:
+def epsilon_for_error(
+    plan: Plan, model: CountModel | None, output: str | None, rmse: float
+) -> float:
     """The least epsilon, within 1%, at which an output (by default, every one) meets `rmse`."""
     if output is not None and output not in plan.rmse:
         raise BeamDpError(
@@ -96,7 +99,7 @@ def epsilon_for_error(plan: Plan, model: Model | None, output: str | None, rmse:
 
     def meets(epsilon: float) -> bool:
         spec = with_epsilon(plan.spec, epsilon)
-        if plan.mechanism in MODEL_MECHANISMS:
+        if mechanisms.named(plan.mechanism).needs_model:
             return error(design(spec, model=model, mechanism=plan.mechanism)) <= rmse
         return per_noise / allowed_shift(spec.privacy) <= rmse
 

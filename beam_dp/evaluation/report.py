@@ -3,11 +3,11 @@
 import base64
 from html import escape
 
-from beam_dp.design.plan import design
-from beam_dp.design.target import build_target
 from beam_dp.evaluation import figures, outlook
 from beam_dp.evaluation.compare import Comparison
-from beam_dp.models.model import Model
+from beam_dp.mechanisms.common.target import build_target
+from beam_dp.models.model import CountModel
+from beam_dp.plan.design import design
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 0 auto; padding: 0 1rem 3rem;
@@ -46,7 +46,7 @@ def _table(comparison: Comparison, chosen: str) -> str:
     return f'<div class="scroll"><table>{"".join(rows)}</table></div>'
 
 
-def render(comparison: Comparison, model: Model | None, chosen: str) -> str:
+def render(comparison: Comparison, model: CountModel | None, chosen: str) -> str:
     spec = comparison.spec
     epsilons = [spec.privacy.epsilon * factor for factor in (1 / 9, 1 / 3, 1, 3, 9)]
     curves = {

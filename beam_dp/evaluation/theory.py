@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_dp import spectra
 from beam_dp.convolution import fft_size
-from beam_dp.design.blocks import on_grid
+from beam_dp.mechanisms.wiener.blocks import on_grid
 
 
 def simo_sensitivity(taps: np.ndarray, k: float) -> float:

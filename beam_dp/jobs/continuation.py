@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from beam_dp.design.plan import Plan
 from beam_dp.errors import BeamDpError
-from beam_dp.formats import release, signal
-from beam_dp.formats.state import State
-from beam_dp.formats.storage import Storage
 from beam_dp.jobs import engine
 from beam_dp.jobs.gather import Gathered
-from beam_dp.postfilters.group import GroupState
+from beam_dp.mechanisms.common.group import GroupState
+from beam_dp.plan.design import Plan
 from beam_dp.privacy.prefilter import ShardState
 from beam_dp.spec import limits
+from beam_dp.storage.local import Storage
+from beam_dp.store import release, signal
+from beam_dp.store.state import State
 
 SIGNAL_FOLDER = "signal"
 
@@ -41,7 +41,12 @@ def advance(plan: Plan, state: State, gathered: Gathered, stop: int, folder: Pat
         history = signal.read_values(saved, Storage(), len(fresh), state.next - needed, state.next)
     whole, split = np.hstack([history, fresh]), history.shape[1] - (state.next - resume)
     before = [
-        GroupState(resume, whole[g.channels, :split], state.corrections[g.channels])
+        GroupState(
+            np.array(g.channels),
+            resume,
+            whole[g.channels, :split],
+            {"corrections": state.corrections[g.channels]},
+        )
         for g in plan.groups
     ]
     groups, estimates = engine.postfilter(plan, whole[:, split:], before)
@@ -62,7 +67,7 @@ def advance(plan: Plan, state: State, gathered: Gathered, stop: int, folder: Pat
         counts=_stack(len(prefilter.zones), rows, [shard.counts for shard in shards]),
         signal=whole[:, max(whole.shape[1] - memory, 0) :],
         corrections=_stack(
-            len(fresh), [g.channels for g in plan.groups], [g.corrections for g in groups]
+            len(fresh), [g.channels for g in plan.groups], [g.learnt["corrections"] for g in groups]
         ),
         usage=usage,
         ledger=spec.privacy.budget.ledger if spec.privacy.budget else state.ledger,

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beam_dp.design.plan import Plan
-from beam_dp.formats import release
-from beam_dp.postfilters.group import Estimates, Group, GroupState
+from beam_dp.mechanisms.common.group import Estimates, Group, GroupState
+from beam_dp.plan.design import Plan
 from beam_dp.privacy import guarantee
 from beam_dp.privacy.counting import Cells
 from beam_dp.privacy.keys import Key
 from beam_dp.privacy.prefilter import Shard, ShardState
+from beam_dp.store import release
 
 _BLOCK_PERIODS, _BLOCK_CELLS = 1 << 16, 1 << 22
 

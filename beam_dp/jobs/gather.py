@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from beam_dp.formats.pieces import Piece, stop_at_bad_rows
+from beam_dp.logs.pieces import Piece, stop_at_bad_rows
 from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, Tally, merge_cells
 from beam_dp.spec.types import Spec

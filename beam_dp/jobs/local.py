@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from beam_dp.design.plan import Plan, require_plan
 from beam_dp.errors import BeamDpError
-from beam_dp.formats.pieces import Piece
-from beam_dp.formats.rows import Decoder
-from beam_dp.formats.tables import read_table
 from beam_dp.jobs import engine
 from beam_dp.jobs.gather import NO_EVENTS, Gatherer, left_out
-from beam_dp.models.model import Model
-from beam_dp.privacy import keys, ledger
+from beam_dp.logs.pieces import Piece
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import read_table
+from beam_dp.plan.design import Plan, require_plan
+from beam_dp.privacy import keys
 from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
+from beam_dp.store import ledger
+from beam_dp.store.model import Model
 
 _LOG = logging.getLogger("beam_dp")
 _HISTORY_CELLS = 1 << 27
@@ -84,4 +85,4 @@ def fit_pieces(spec: Spec, pieces: Iterable[Piece]) -> Model:
     counts = cells.dense(range(len(spec.zones)), first, stop - first)
     for zone in np.array(list(spec.zones))[~counts.any(axis=1)]:
         _LOG.warning("The zone '%s' has no events in the history: the model expects none.", zone)
-    return fit_counts(spec, counts, spec.time.start + first * spec.time.period)
+    return Model(**vars(fit_counts(spec, counts, spec.time.start + first * spec.time.period)))

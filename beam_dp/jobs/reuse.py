@@ -5,16 +5,17 @@ import os
 
 import numpy as np
 
-from beam_dp.design.plan import Plan, design_for_signal
-from beam_dp.design.zero_forcing import is_invertible
+from beam_dp import mechanisms
 from beam_dp.errors import BeamDpError
-from beam_dp.formats import release, signal
-from beam_dp.formats.storage import Storage, join
 from beam_dp.jobs import engine
 from beam_dp.jobs.continuation import SIGNAL_FOLDER
-from beam_dp.models.model import Model
+from beam_dp.mechanisms.zero_forcing.postfilter import is_invertible
+from beam_dp.plan.design import Plan, design_for_signal
 from beam_dp.privacy import keys
 from beam_dp.spec.types import Spec
+from beam_dp.storage.local import Storage, join
+from beam_dp.store import release, signal
+from beam_dp.store.model import Model
 
 
 def differences(spec: Spec, original: Spec, keys: list[str]) -> list[str]:
@@ -53,19 +54,20 @@ def fit_to_signal(spec: Spec, folder: str, storage: Storage) -> Model:
     channels, names = origin.prefilter.channels, list(spec.zones)
     shapes = {id(channel.feeds[0].taps): channel.feeds[0].taps for channel in channels}
     whole = origin.spec.time.periods
-    if origin.mechanism == "output_noise" or not all(
+    if not mechanisms.named(origin.mechanism).measures_zones or not all(
         len(g) == whole or is_invertible(g) for g in shapes.values()
     ):
         raise BeamDpError(
             f"{folder}: counts cannot be recovered from this {origin.mechanism} signal. Fit on "
             "the signal of a zfe release."
         )
-    return fit_signal(
+    found = fit_signal(
         origin.spec,
         values / np.array([[channel.sigma] for channel in channels]),
         [channel.feeds[0].taps / channel.sigma for channel in channels],
         [[names[zone] for zone in channel.feeds[0].zones] for channel in channels],
     )
+    return Model(**vars(found))
 
 
 def apply_to_signal(

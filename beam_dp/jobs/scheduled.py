@@ -13,20 +13,20 @@ from pathlib import Path
 
 import numpy as np
 
-from beam_dp import files
-from beam_dp.design.plan import Plan, design, design_for_signal
+from beam_dp import files, mechanisms
 from beam_dp.errors import BeamDpError
-from beam_dp.formats import release, signal
-from beam_dp.formats import state as state_file
-from beam_dp.formats.state import State
-from beam_dp.formats.storage import Storage, is_inside, is_remote
 from beam_dp.jobs.continuation import SIGNAL_FOLDER, advance
 from beam_dp.jobs.gather import Gathered
 from beam_dp.jobs.reuse import differences
-from beam_dp.models.model import Model
-from beam_dp.privacy import bounding, keys, ledger
+from beam_dp.plan.design import Plan, design, design_for_signal
+from beam_dp.privacy import bounding, keys
 from beam_dp.spec.clock import SECOND, format_instant
-from beam_dp.spec.types import MODEL_MECHANISMS, Spec
+from beam_dp.spec.types import Spec
+from beam_dp.storage.local import Storage, is_inside, is_remote
+from beam_dp.store import ledger, release, signal
+from beam_dp.store import state as state_file
+from beam_dp.store.model import Model
+from beam_dp.store.state import State
 
 _FIXED = [
     *(f"time.{key}" for key in ("period", "start", "end", "horizon", "timezone")),
@@ -193,7 +193,7 @@ class ScheduledRun:
     def _plan(self, state: State | None) -> Plan:
         if state is None:
             return design(self.spec, model=self.model, mechanism=self.mechanism)
-        kept = state.mechanism if state.mechanism in MODEL_MECHANISMS else None
+        kept = state.mechanism if mechanisms.named(state.mechanism).needs_model else None
         mechanism = self.mechanism or self.spec.mechanism.type or kept
         return design_for_signal(
             self.spec, state.origin.prefilter, state.origin.mechanism, self.model, mechanism

@@ -5,7 +5,7 @@ import numpy as np
 from beam_dp.errors import BeamDpError
 from beam_dp.models.dynamics_fit import fit_dynamics, related_zones
 from beam_dp.models.forecast import fit_armax_outputs
-from beam_dp.models.model import Holdout, Model, refuse_overlap
+from beam_dp.models.model import CountModel, Holdout, refuse_overlap
 from beam_dp.models.profile_fit import fit_profile
 from beam_dp.spec.clock import DAY
 from beam_dp.spec.types import Spec
@@ -35,7 +35,7 @@ def outages(counts: np.ndarray, period: int) -> np.ndarray:
     return broken
 
 
-def fit_counts(spec: Spec, counts: np.ndarray, start: int) -> Model:
+def fit_counts(spec: Spec, counts: np.ndarray, start: int) -> CountModel:
     """`counts` has a row per zone, and a column per period from the instant `start` on."""
     period, timezone, (m, n) = spec.time.period, spec.time.timezone, counts.shape
     refuse_overlap((start, start + n * period), spec, "--public-history")
@@ -45,7 +45,7 @@ def fit_counts(spec: Spec, counts: np.ndarray, start: int) -> Model:
     split = n - n // 4
     kept = n - min(n // 4, _HOLDOUT_PERIODS, max(_HOLDOUT_CELLS // m, 8))
     earlier, _ = fit_profile(counts[:, :kept], times[:kept], period, timezone, valid[:, :kept])
-    return Model(
+    return CountModel(
         zones=tuple(spec.zones),
         profile=profile,
         groups=tuple(fit_dynamics(g, residuals, period, split) for g in related_zones(residuals)),

@@ -4,7 +4,7 @@ import numpy as np
 
 from beam_dp import spectra
 from beam_dp.errors import BeamDpError
-from beam_dp.models.model import Armax, Model
+from beam_dp.models.model import Armax, CountModel
 from beam_dp.spec.filters import impulse_response
 from beam_dp.spec.types import Spec, Term
 
@@ -13,7 +13,7 @@ _LARGEST_POLE = 0.99
 _RIDGE = 1e-2  # zones move together, and large weights that cancel would only amplify the noise
 
 
-def predictor_taps(model: Model, term: Term) -> dict[int, np.ndarray]:
+def predictor_taps(model: CountModel, term: Term) -> dict[int, np.ndarray]:
     """Per zone, the taps that best predict the term's deviation from the profile."""
     first, last = term.filter["from"], term.filter["to"]
     wanted = dict(zip(term.zones, term.weights))
@@ -38,7 +38,7 @@ def _named_weights(spec: Spec, term: Term) -> dict[str, float]:
     return {names[zone]: weight for zone, weight in zip(term.zones, term.weights)}
 
 
-def armax_taps(model: Model, spec: Spec, term: Term, output: str) -> dict[int, np.ndarray]:
+def armax_taps(model: CountModel, spec: Spec, term: Term, output: str) -> dict[int, np.ndarray]:
     wanted = (_named_weights(spec, term), term.filter["from"], term.filter["to"])
     for armax in model.armax:
         if (armax.weights, armax.first, armax.last) == wanted:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -121,8 +120,8 @@ class Armax:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
-    """Public knowledge of the counts. Get one from `fit` or `from_file`; fields are internal."""
+class CountModel:
+    """Public knowledge of the counts."""
 
     zones: tuple[str, ...]
     profile: Profile
@@ -134,20 +133,7 @@ class Model:
     armax: tuple[Armax, ...] = ()
     source: str = "the model"
 
-    @staticmethod
-    def from_file(path: str | Path) -> Model:
-        """Reads and checks a model's JSON file."""
-        from beam_dp.models.storage import read_model
-
-        return read_model(path)
-
-    def to_file(self, path: str | Path) -> None:
-        """Writes the model as JSON."""
-        from beam_dp.models.storage import write_model
-
-        write_model(self, path)
-
-    def for_spec(self, spec: Spec) -> Model:
+    def for_spec(self, spec: Spec) -> CountModel:
         """This model with the zone numbers of `spec`. Refuses one that does not suit it."""
         names = list(spec.zones)
         used = {names[z] for output in spec.outputs for term in output.terms for z in term.zones}

@@ -12,7 +12,7 @@ from beam_dp import spectra
 from beam_dp.convolution import fft_size
 from beam_dp.models.dynamics_fit import dynamics_of_spectrum, lag_ranges, related_zones
 from beam_dp.models.fit import require_history
-from beam_dp.models.model import Model, Profile
+from beam_dp.models.model import CountModel, Profile
 from beam_dp.models.profile_fit import fit_profile
 from beam_dp.spec.clock import DAY
 from beam_dp.spec.types import Spec
@@ -73,7 +73,7 @@ def _covariances(signal: np.ndarray, filters: list[np.ndarray], period: int) -> 
 
 def fit_signal(
     spec: Spec, signal: np.ndarray, filters: list[np.ndarray], pools: list[list[str]]
-) -> Model:
+) -> CountModel:
     """Row c of `signal` is `filters[c]` applied to the zones `pools[c]`, plus unit white noise.
 
     `spec` is that of the release. Zones that were pooled get equal shares.
@@ -100,7 +100,7 @@ def fit_signal(
         spectrum = np.tensordot(shapes.T, spread @ parts @ spread.T, 1)
         groups.append(dynamics_of_spectrum(zones.tolist(), spectrum, lags))
     names = [zone for pool in pools for zone in pool]
-    return Model(
+    return CountModel(
         zones=tuple(names),
         profile=Profile(profile.means[channel_of] * share[:, None], clock.period, clock.timezone),
         groups=tuple(groups),

@@ -20,7 +20,7 @@ KEYS = {
         ("epsilon", "delta", "events_per_visit"),
         ("visits_per_zone", "min_gap", "zones_per_person", "calibration", "budget"),
     ),
-    "mechanism": ((), tuple(types.Mechanism.__dataclass_fields__)),
+    "mechanism": ((), tuple(types.MechanismSettings.__dataclass_fields__)),
 }
 
 
@@ -242,7 +242,7 @@ def _outputs(node: Node, time: clock.Clock, zones: dict[str, int]) -> tuple[type
     return tuple(outputs.values())
 
 
-def _mechanism(node: Node | None, time: clock.Clock) -> types.Mechanism:
+def _mechanism(node: Node | None, time: clock.Clock) -> types.MechanismSettings:
     choices = {"type": types.MECHANISMS, **types.MECHANISM_CHOICES}
     values: dict[str, Any] = {}
     for key, item in (node.fields(*KEYS["mechanism"]) if node else {}).items():
@@ -250,4 +250,4 @@ def _mechanism(node: Node | None, time: clock.Clock) -> types.Mechanism:
             values[key] = whole_periods(item, time.period, 0, limits.DELAY)
         else:
             values[key] = item.choice(choices[key])
-    return types.Mechanism(**values)
+    return types.MechanismSettings(**values)

@@ -12,8 +12,14 @@ from beam_dp.spec import document, limits, text
 from beam_dp.spec.clock import Clock, format_duration, format_instant
 from beam_dp.spec.filters import Filter
 
-MECHANISMS = ("zfe", "wiener", "decision_feedback", "input_noise", "output_noise")
-MODEL_MECHANISMS = ("wiener", "decision_feedback")
+# Each mechanism's name in a spec, and its module under `beam_dp.mechanisms`.
+MECHANISMS = {
+    "zfe": "zero_forcing",
+    "wiener": "wiener",
+    "decision_feedback": "decision_feedback",
+    "input_noise": "input_noise",
+    "output_noise": "output_noise",
+}
 UNIX_UNITS = {"unix_s": 1, "unix_ms": 10**3, "unix_us": 10**6, "unix_ns": 10**9}  # per second
 DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "spaces": " "}
 # The first choice is the default.
@@ -83,7 +89,7 @@ class Output:
 
 
 @dataclasses.dataclass(frozen=True)
-class Mechanism:
+class MechanismSettings:
     type: str | None = None
     delay: int = 0
     prefilter: str = "causal"
@@ -102,7 +108,7 @@ class Spec:
     zones: dict[str, tuple[str, ...]]
     privacy: Privacy
     outputs: tuple[Output, ...]
-    mechanism: Mechanism
+    mechanism: MechanismSettings
 
     @staticmethod
     def from_file(path: str | Path) -> Spec:

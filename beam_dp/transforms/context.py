@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import GlobalWindows
 
-from beam_dp.formats.storage import is_remote
+from beam_dp.storage.local import is_remote
 
 NAMESPACE = "beam_dp"
 T = TypeVar("T")

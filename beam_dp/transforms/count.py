@@ -9,17 +9,17 @@ import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
-from beam_dp.design.plan import Plan, require_plan
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs.gather import Gatherer
+from beam_dp.plan.design import Plan, require_plan
 from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import EventBatch
 from beam_dp.spec.types import Spec
 from beam_dp.transforms import context
-from beam_dp.transforms.decode import Decode
 from beam_dp.transforms.join import Part
 from beam_dp.transforms.lanes import Counts, by_lane, by_shard, count_stream
-from beam_dp.transforms.read import ReadEvents
+from beam_dp.transforms.sources.decode import Decode
+from beam_dp.transforms.sources.read import ReadEvents
 
 _BATCH_LANES = 64
 _ROWS = "rows"

@@ -16,7 +16,7 @@ from beam_dp.spec.clock import HOUR, MINUTE
 from beam_dp.spec.types import Spec
 from beam_dp.transforms import context, join, pubsub
 from beam_dp.transforms.join import Part
-from beam_dp.transforms.read import backlog_periods
+from beam_dp.transforms.sources.read import backlog_periods
 
 _LANES = 8
 _CATCH_UP_PERIODS = 4096

@@ -8,9 +8,9 @@ import numpy as np
 from apache_beam.coders import PickleCoder
 from apache_beam.transforms import userstate
 
-from beam_dp.design.plan import Plan, require_plan
 from beam_dp.jobs import engine
-from beam_dp.postfilters.group import Estimates, Group
+from beam_dp.mechanisms.common.group import Estimates, Group
+from beam_dp.plan.design import Plan, require_plan
 from beam_dp.spec.clock import Clock
 from beam_dp.transforms import context, join
 from beam_dp.transforms.join import Part

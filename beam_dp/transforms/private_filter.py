@@ -5,7 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_dp.design.plan import Plan
+from beam_dp.plan.design import Plan
 from beam_dp.transforms.count import CountEvents
 from beam_dp.transforms.postfilter import PostFilter
 from beam_dp.transforms.privatize import Privatize

@@ -9,14 +9,14 @@ from apache_beam.coders import PickleCoder
 from apache_beam.transforms import userstate
 from apache_beam.utils.secret import Secret
 
-from beam_dp.design.plan import Plan, require_plan
 from beam_dp.errors import BeamDpError
-from beam_dp.formats import signal
-from beam_dp.formats.release import ReleaseFolder
 from beam_dp.jobs import engine
-from beam_dp.privacy import keys, ledger
+from beam_dp.plan.design import Plan, require_plan
+from beam_dp.privacy import keys
 from beam_dp.privacy.counting import Tally
 from beam_dp.privacy.prefilter import Shard
+from beam_dp.store import ledger, signal
+from beam_dp.store.release import ReleaseFolder
 from beam_dp.transforms import context, join
 from beam_dp.transforms.count import CountEvents
 from beam_dp.transforms.join import Part

@@ -6,7 +6,7 @@ from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from beam_dp.errors import BeamDpError
-from beam_dp.formats.storage import Storage, is_hidden, is_remote, join
+from beam_dp.storage.local import Storage, is_hidden, is_remote, join
 
 _EXTRAS = {"gs": "gcp", "s3": "aws"}
 

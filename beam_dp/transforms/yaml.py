@@ -4,14 +4,14 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_dp.design.plan import design
 from beam_dp.errors import BeamDpError
+from beam_dp.plan.design import design
 from beam_dp.spec.types import Spec
 from beam_dp.transforms import context
 from beam_dp.transforms.private_filter import PrivateFilter
 from beam_dp.transforms.privatize import Privatize
-from beam_dp.transforms.read import ReadEvents
-from beam_dp.transforms.write import WriteRelease
+from beam_dp.transforms.sinks.write import WriteRelease
+from beam_dp.transforms.sources.read import ReadEvents
 
 
 def read_events(source: str | list[str], spec: str, dead_letters: str | None = None) -> Any:

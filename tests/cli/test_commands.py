@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_dp
-from beam_dp.formats import release
+from beam_dp.store import release
 from tests import support
 
 

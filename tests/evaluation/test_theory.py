@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from beam_dp.design.target import build_target
 from beam_dp.evaluation import theory
+from beam_dp.mechanisms.common.target import build_target
 from beam_dp.privacy.prefilter import Channel, Feed
 from beam_dp.spec.types import Privacy
 from tests import support

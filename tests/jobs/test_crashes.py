@@ -10,15 +10,15 @@ import pandas as pd
 import pytest
 
 import beam_dp
-from beam_dp.formats import state as state_file
-from beam_dp.formats.release import ReleaseFolder
-from beam_dp.formats.rows import Decoder
-from beam_dp.formats.storage import Storage
-from beam_dp.formats.tables import read_table
 from beam_dp.jobs import engine
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.jobs.scheduled import ScheduledRun
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import read_table
 from beam_dp.spec.clock import HOUR
+from beam_dp.storage.local import Storage
+from beam_dp.store import state as state_file
+from beam_dp.store.release import ReleaseFolder
 from tests import support
 
 BUDGET = {"budget": {"epsilon": 5, "delta": 1e-6, "ledger": "ledger.json"}}

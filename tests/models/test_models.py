@@ -17,7 +17,8 @@ OFFICE = ["lobby", "lab", "attic"]
 
 
 def fit_before(spec, counts):
-    return fit_counts(spec, counts, spec.time.start - (counts.shape[1] + 1) * spec.time.period)
+    start = spec.time.start - (counts.shape[1] + 1) * spec.time.period
+    return beam_dp.Model(**vars(fit_counts(spec, counts, start)))
 
 
 def test_a_fit_recovers_a_known_process_and_survives_its_file(tmp_path):

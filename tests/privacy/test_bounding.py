@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import beam_dp
-from beam_dp.formats.rows import Decoder
-from beam_dp.formats.tables import read_table
 from beam_dp.jobs.gather import Gatherer
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import read_table
 from beam_dp.privacy.bounding import ROW, Screen
 from tests import support
 

@@ -24,7 +24,7 @@ from hypothesis import strategies as st
 import beam_dp
 from beam_dp.jobs import engine
 from beam_dp.privacy import keys, noise
-from beam_dp.transforms import packaging
+from beam_dp.transforms.launch import packaging
 from tests import support
 from tests.support import assert_same_release
 from tests.transforms.recording import Recorder

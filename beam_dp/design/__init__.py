@@ -1,1 +1,0 @@
-"""A spec and a model in, a plan out. Nothing here reads an event."""

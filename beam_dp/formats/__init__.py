@@ -1,1 +1,0 @@
-"""Logs to Arrow batches; releases, signals and state to and from files."""

@@ -1,0 +1,1 @@
+"""What all mechanisms are built from."""

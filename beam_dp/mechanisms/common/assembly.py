@@ -1,0 +1,113 @@
+"""Assembles the post-filters of a mechanism into groups that can run in parallel."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from beam_dp.mechanisms.base import Brief
+from beam_dp.mechanisms.common.fir import Kernel, Stage, weighted_stage
+from beam_dp.mechanisms.common.group import Group, Linear, Prior, Uncertainty
+from beam_dp.mechanisms.common.target import Target, has_forecast
+from beam_dp.models.model import CountModel
+from beam_dp.privacy.prefilter import MAX_SHARDS, Prefilter, linked
+from beam_dp.spec.types import Spec
+
+
+@dataclasses.dataclass
+class Filters:
+    """Stages that give the values of `delay` periods ago, and the error of each output."""
+
+    stages: list[Stage] = dataclasses.field(default_factory=list)
+    errors: dict[int, Uncertainty] = dataclasses.field(default_factory=dict)
+    delay: int = 0
+
+    def delayed(self, delay: int) -> "Filters":
+        def wait(stage: Stage) -> Stage:
+            taps = np.pad(stage.kernel.taps, ((0, 0), (0, 0), (delay, 0)))
+            return dataclasses.replace(stage, kernel=Kernel(taps)) if delay else stage
+
+        return Filters(list(map(wait, self.stages)), dict(self.errors), self.delay + delay)
+
+    def of(self, stages: Sequence[int], outputs: Sequence[int]) -> Linear:
+        errors = [self.errors[output] for output in outputs]
+        return Linear([self.stages[i] for i in stages], errors, self.delay)
+
+
+def make_prior(
+    outputs: Sequence[int],
+    channels: Sequence[int],
+    spec: Spec,
+    target: Target,
+    prefilter: Prefilter,
+    model: CountModel,
+) -> Prior:
+    lead = max(part.lead for output in outputs for part in target.expectations[output])
+    kernel = functools.cache(
+        lambda shape, lag: Kernel(np.pad(shape.response(), (lag, 0))[None, None])
+    )
+    expected = [
+        weighted_stage(output, part.zones, part.weights, kernel(part.shape, lead - part.lead))
+        for output in outputs
+        for part in target.expectations[output]
+    ]
+    signal = [
+        weighted_stage(
+            c,
+            feed.zones,
+            [1 / channel.sigma] * len(feed.zones),
+            Kernel(feed.taps[None, None] * 1.0),
+        )
+        for c in channels
+        for channel in [prefilter.channels[c]]
+        for feed in channel.feeds
+    ]
+    zones = sorted({zone for stage in expected + signal for zone in stage.inputs[0][0]})
+    return Prior(spec.time, model.profile.of(zones), zones, signal, expected, lead)
+
+
+def _channels(stage: Stage) -> list[int]:
+    return [channel for ids, _ in stage.inputs for channel in ids]
+
+
+def assemble(
+    brief: Brief,
+    prefilter: Prefilter,
+    filters: Filters,
+    closing: Filters | None = None,
+    centred: bool = False,
+    bundled: bool = True,
+) -> tuple[Group, ...]:
+    """Cuts the filters into groups that share no channel and no output.
+
+    Args:
+        closing: With a delay, the same stages without it.
+        centred: Whether the stages take the signal less what the model expects.
+        bundled: Whether unlinked sets may share a group, which keeps the groups few.
+    """
+    spec, stages = brief.spec, filters.stages
+    # Outputs and channels are linked by stages; the ids of outputs are negative here.
+    sets = linked([*_channels(stage), *(~output for output in stage.outputs)] for stage in stages)
+    if bundled:
+        size = -(-len(sets) // MAX_SHARDS)
+        sets = [[i for each in sets[n : n + size] for i in each] for n in range(0, len(sets), size)]
+    model, groups = brief.model if centred or has_forecast(spec) else None, []
+    for members in sets:
+        outputs = sorted({output for i in members for output in stages[i].outputs})
+        channels = sorted({channel for i in members for channel in _channels(stages[i])})
+        group = Group(
+            channels=channels,
+            sigmas=np.array([prefilter.channels[c].sigma for c in channels]),
+            outputs=outputs,
+            names=[spec.outputs[o].name for o in outputs],
+            floors=np.array([0 if spec.outputs[o].non_negative else -np.inf for o in outputs]),
+            periods=spec.time.periods,
+            linear=filters.of(members, outputs),
+            closing=closing.of(members, outputs) if closing else None,
+            prior=make_prior(outputs, channels, spec, brief.target, prefilter, model)
+            if model
+            else None,
+        )
+        groups.append(group)
+    return tuple(groups)

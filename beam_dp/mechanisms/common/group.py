@@ -1,0 +1,232 @@
+"""The post-filter of a group of outputs: a state and a block in, a state and a block out.
+
+Every mechanism has the same form. With μ the model's expected counts (zero with no model) and
+r = (v − Gμ)/σ the centred signal, an output is its expected value plus H·r. Zero-forcing and
+Wiener differ only in H. A `Refiner` adds a nonlinear correction.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from beam_dp.mechanisms.common import fir
+from beam_dp.mechanisms.common.fir import Stage, run_stages
+from beam_dp.models.model import HOUR_SLOTS, Profile
+from beam_dp.spec.clock import WEEK, Clock
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimates:
+    """Values and their standard errors: outputs × the periods from `first` on."""
+
+    names: Sequence[str]
+    first: int
+    values: np.ndarray
+    stderr: np.ndarray
+
+    @property
+    def periods(self) -> int:
+        return int(self.values.shape[1])
+
+    def between(self, first: int, stop: int) -> Estimates:
+        """Those of the periods from `first` up to `stop` that are here."""
+        low, high = max(first - self.first, 0), max(stop - self.first, 0)
+        return Estimates(
+            self.names, self.first + low, self.values[:, low:high], self.stderr[:, low:high]
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """An output's mean square error: `ramp` by period, then its last entry, times `by_hour`."""
+
+    ramp: np.ndarray
+    by_hour: np.ndarray | None = None
+    settles: bool = True  # a running total's never does
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linear:
+    """H, which gives the values of `delay` periods ago, and the error of each output."""
+
+    stages: Sequence[Stage]
+    errors: Sequence[Uncertainty]
+    delay: int = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prior:
+    """What the model expects before any data."""
+
+    clock: Clock
+    profile: Profile
+    zones: Sequence[int]  # the rows of `profile`
+    signal: Sequence[Stage]  # Gμ/σ
+    outputs: Sequence[Stage]  # the outputs' expected values, `lead` periods late
+    lead: int
+
+    def run(
+        self, stages: Sequence[Stage], rows: Sequence[int], stop: int, periods: int
+    ) -> np.ndarray:
+        """The stages applied to μ, for the `periods` before period `stop`."""
+        first = max(stop - periods - fir.memory(stages), 0)
+        means = fir.quantise(self.profile.at(self.clock.times(first, stop - first)))
+        return run_stages(stages, means, self.zones, rows, periods)
+
+    def expected_outputs(self, outputs: Sequence[int], stop: int, periods: int) -> np.ndarray:
+        return self.run(self.outputs, outputs, stop + self.lead, periods)
+
+    def hours(self, first: int, periods: int) -> np.ndarray:
+        return self.profile.hour_slots(self.clock.times(first, periods))
+
+
+Learnt = dict[str, np.ndarray]  # what a refiner carries from block to block
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class GroupState:
+    """The next period of the signal, the signal before it, and what a refiner keeps."""
+
+    channels: np.ndarray
+    next: int
+    signal: np.ndarray
+    learnt: Learnt
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Draft:
+    """The linear filter's result for the periods from `first` on, less the expected values."""
+
+    first: int
+    centred: np.ndarray  # r, up to the latest period that has come
+    values: np.ndarray
+    variance: np.ndarray
+
+
+class Refiner(Protocol):
+    """The nonlinear part of a post-filter."""
+
+    @property
+    def memory(self) -> int:
+        """How many earlier periods of the signal it reads."""
+
+    def recall(self, group: Group, saved: Sequence[GroupState]) -> Learnt:
+        """What it can use of the states of an earlier run, which may have had other groups."""
+
+    def refine(self, group: Group, learnt: Learnt, draft: Draft) -> tuple[Learnt, Draft]:
+        """Better values and variances. Any split into blocks must give the same bits."""
+
+
+def stack_rows(
+    wanted: Sequence[int], histories: Sequence[tuple[np.ndarray, np.ndarray]], dtype: type
+) -> np.ndarray:
+    """The rows `wanted`, from pairs of ids and rows that all end at the same period.
+
+    Short rows begin with zeros, which a filter that had no use for more does not reach.
+    """
+    place = {name: row for row, name in enumerate(wanted)}
+    found = [
+        (place[i], row)
+        for ids, rows in histories
+        for i, row in zip(ids.tolist(), rows)
+        if i in place
+    ]
+    stacked: np.ndarray = np.zeros(
+        (len(place), max((len(row) for _, row in found), default=0)), dtype
+    )
+    for number, row in sorted(found, key=lambda pair: len(pair[1])):
+        stacked[number, stacked.shape[1] - len(row) :] = row
+    return stacked
+
+
+def last_periods(array: np.ndarray, periods: int) -> np.ndarray:
+    return array[:, max(array.shape[1] - periods, 0) :]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Group:
+    """Outputs that share no channel with any other group, and so run on their own."""
+
+    channels: Sequence[int]
+    sigmas: np.ndarray
+    outputs: Sequence[int]
+    names: Sequence[str]
+    floors: np.ndarray  # per output: 0 if it is to be non-negative, else −∞
+    periods: int | None
+    linear: Linear
+    closing: Linear | None = None  # for the last periods, which have no later data to wait for
+    prior: Prior | None = None
+    refiner: Refiner | None = None
+
+    @functools.cached_property
+    def memory(self) -> int:
+        """How many periods of the signal the state must keep."""
+        reach = fir.memory(self.linear.stages)
+        if self.closing:
+            reach = max(reach, fir.memory(self.closing.stages) + self.linear.delay)
+        return max(reach, self.refiner.memory) if self.refiner else reach
+
+    def initial_state(self) -> GroupState:
+        return GroupState(
+            np.array(self.channels), 0, np.zeros((len(self.channels), 0), np.int64), {}
+        )
+
+    def step(self, state: GroupState, signal: np.ndarray) -> tuple[GroupState, Estimates]:
+        """The next block of the signal (channels × periods) in, the values now due out."""
+        window = np.concatenate([state.signal, signal], axis=1)
+        stop, delay = state.next + signal.shape[1], self.linear.delay
+        centred = window / self.sigmas[:, None]
+        if self.prior:
+            centred -= self.prior.run(self.prior.signal, self.channels, stop, window.shape[1])
+        first = max(state.next - delay, 0)
+        due = max(stop - delay - first, 0)
+        values = run_stages(self.linear.stages, centred, self.channels, self.outputs, due)
+        variance, learnt = self.variance(self.linear, first, due), state.learnt
+        if self.refiner and due:
+            learnt, draft = self.refiner.refine(
+                self, learnt, Draft(first, centred, values, variance)
+            )
+            values, variance = draft.values, draft.variance
+        if self.closing and stop == self.periods:
+            rest = stop - first - due
+            last = run_stages(self.closing.stages, centred, self.channels, self.outputs, rest)
+            values = np.hstack([values, last])
+            variance = np.hstack([variance, self.variance(self.closing, first + due, rest)])
+        if self.prior:
+            values += self.prior.expected_outputs(
+                self.outputs, first + values.shape[1], values.shape[1]
+            )
+        estimates = Estimates(
+            self.names, first, np.maximum(values, self.floors[:, None]), np.sqrt(variance)
+        )
+        return GroupState(
+            state.channels, stop, last_periods(window, self.memory).copy(), learnt
+        ), estimates
+
+    def variance(self, linear: Linear, first: int, periods: int) -> np.ndarray:
+        """The expected squared errors: outputs × the periods from `first` on."""
+        index = np.arange(first, first + periods)
+        hours = self.prior.hours(first, periods) if self.prior else None
+        rows = [
+            error.ramp.take(index, mode="clip")
+            * (1 if error.by_hour is None else error.by_hour[hours])
+            for error in linear.errors
+        ]
+        return np.array(rows).reshape(len(rows), periods)
+
+    def mean_square_errors(self) -> list[float]:
+        """Per output: the error once settled, or for a running total its mean over the range."""
+        shares = None
+        if self.prior:
+            week = self.prior.hours(0, min(max(WEEK // self.prior.clock.period, 1), 1 << 20))
+            shares = np.bincount(week, minlength=HOUR_SLOTS) / len(week)
+        return [
+            float(error.ramp[-1] if error.settles else error.ramp.mean())
+            * (1.0 if error.by_hour is None else float(error.by_hour @ shares))
+            for error in self.linear.errors
+        ]

@@ -1,0 +1,142 @@
+"""The filter F that a spec asks for, column by column."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from beam_dp import spectra
+from beam_dp.errors import BeamDpError
+from beam_dp.models import forecast
+from beam_dp.models.model import CountModel
+from beam_dp.spec.filters import Filter
+from beam_dp.spec.types import Spec, Term
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shape:
+    """An impulse response. Entries of F share these, so that each is worked on once.
+
+    With a `horizon`, the response is the running sum of `taps` for that many periods.
+    """
+
+    taps: np.ndarray
+    horizon: int | None = None
+
+    def response(self) -> np.ndarray:
+        return (
+            self.taps if self.horizon is None else np.cumsum(spectra.pad(self.taps, self.horizon))
+        )
+
+
+Entry = tuple[float, Shape]  # a weight times a shape
+
+
+@dataclasses.dataclass(frozen=True)
+class Expectation:
+    """Part of an output's expected value: taps on the zones' expected counts, `lead` ahead."""
+
+    zones: Sequence[int]
+    weights: Sequence[float]
+    shape: Shape
+    lead: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """An output is its expectations plus F applied to the deviations from the expected counts."""
+
+    columns: dict[int, dict[int, Entry]]  # zone → output → entry; only zones that matter
+    expectations: list[list[Expectation]]  # per output
+
+    @functools.cached_property
+    def cumulative(self) -> set[int]:
+        """The outputs that have a running total in them."""
+        return {o for c in self.columns.values() for o, (_, shape) in c.items() if shape.horizon}
+
+    def matrix(self, outputs: Sequence[int], zones: Sequence[int]) -> np.ndarray:
+        """F's taps, with shape (outputs, zones, length)."""
+        entries = {
+            (i, j): weight * shape.response()
+            for j, zone in enumerate(zones)
+            for i, output in enumerate(outputs)
+            if output in self.columns.get(zone, {})
+            for weight, shape in [self.columns[zone][output]]
+        }
+        taps = np.zeros((len(outputs), len(zones), max(map(len, entries.values()), default=1)))
+        for (i, j), response in entries.items():
+            taps[i, j, : len(response)] = response
+        return taps
+
+    def outputs_of(self, zones: Iterable[int]) -> list[int]:
+        return sorted({output for zone in zones for output in self.columns.get(zone, {})})
+
+
+def has_forecast(spec: Spec) -> bool:
+    return any(term.filter.type == "forecast" for output in spec.outputs for term in output.terms)
+
+
+@functools.lru_cache(maxsize=64)
+def _sum(entries: tuple[Entry, ...]) -> Shape:
+    horizon = max(shape.horizon or 0 for _, shape in entries) or None
+    parts = [
+        weight * (np.convolve(shape.taps, [1, -1]) if horizon and not shape.horizon else shape.taps)
+        for weight, shape in entries
+    ]
+    length = max(map(len, parts))
+    return Shape(np.sum([spectra.pad(part, length) for part in parts], axis=0), horizon)
+
+
+def _forecast(
+    spec: Spec, model: CountModel | None, term: Term, name: str
+) -> tuple[dict[int, Shape], list[Expectation]]:
+    if model is None:
+        raise BeamDpError(
+            f"The output '{name}' is a forecast, which needs a model. Make one with `beam-dp fit` "
+            "and pass it with --model."
+        )
+    if term.filter["method"] == "armax":
+        taps = forecast.armax_taps(model, spec, term, name)
+        shapes = {zone: Shape(row) for zone, row in taps.items()}
+        return shapes, [Expectation([zone], [1.0], shape) for zone, shape in shapes.items()]
+    width = term.filter["to"] - term.filter["from"] + 1
+    ahead = Expectation(
+        term.zones, term.weights, Shape(np.full(width, 1 / width)), term.filter["to"]
+    )
+    return {zone: Shape(row) for zone, row in forecast.predictor_taps(model, term).items()}, [ahead]
+
+
+def build_target(spec: Spec, model: CountModel | None) -> Target:
+    shapes: dict[Filter, Shape] = {}
+    entries: dict[tuple[int, int], list[Entry]] = {}
+    expectations: list[list[Expectation]] = [[] for _ in spec.outputs]
+    for number, output in enumerate(spec.outputs):
+        for term in output.terms:
+            if term.filter.type == "forecast":
+                by_zone, expected = _forecast(spec, model, term, output.name)
+                found = [(zone, 1.0, shape) for zone, shape in by_zone.items()]
+            else:
+                if term.filter not in shapes:
+                    horizon = spec.time.periods if term.filter.type == "running_total" else None
+                    shapes[term.filter] = Shape(term.filter.taps(), horizon)
+                shape = shapes[term.filter]
+                found = [(zone, weight, shape) for zone, weight in zip(term.zones, term.weights)]
+                expected = [Expectation(term.zones, term.weights, shape)]
+            expectations[number] += expected
+            for zone, weight, shape in found:
+                entries.setdefault((zone, number), []).append((weight, shape))
+    columns: dict[int, dict[int, Entry]] = {}
+    for (zone, number), parts in sorted(entries.items()):
+        entry = parts[0] if len(parts) == 1 else (1.0, _sum(tuple(parts)))
+        if entry[1].taps.any():
+            columns.setdefault(zone, {})[number] = entry
+    target = Target(columns, expectations)
+    if idle := sorted(set(range(len(spec.outputs))) - set(target.outputs_of(columns))):
+        raise BeamDpError(
+            f"The output '{spec.outputs[idle[0]].name}' does not depend on the events: its terms "
+            "cancel, or it is a forecast and the model finds nothing to predict. Remove it."
+        )
+    return target

@@ -1,0 +1,72 @@
+"""A baseline: G = F, with one channel per output and the same noise on all (Theorem 1)."""
+
+import functools
+
+import numpy as np
+
+from beam_dp.errors import BeamDpError
+from beam_dp.mechanisms.base import Brief, Mechanism, Postfilter
+from beam_dp.mechanisms.common.assembly import Filters, assemble
+from beam_dp.mechanisms.common.fir import Kernel, weighted_stage
+from beam_dp.mechanisms.common.group import Uncertainty
+from beam_dp.mechanisms.common.target import Entry, Target
+from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate
+
+# No post-filter undoes the rounding of these taps, so it must leave no visible bias.
+_TAP_NORM = 2.0**24
+
+
+def _scale(target: Target) -> float:
+    """What F is multiplied by before its taps are rounded."""
+    entries = {entry for column in target.columns.values() for entry in column.values()}
+    return _TAP_NORM / max(abs(w) * float(np.linalg.norm(s.response())) for w, s in entries)
+
+
+def _channels(target: Target, scale: float) -> list[Channel]:
+    taps = functools.cache(lambda w, shape: np.rint(w * scale * shape.response()).astype(np.int64))
+    rows: list[dict[Entry, list[int]]] = [{} for _ in target.expectations]
+    for zone, column in target.columns.items():
+        for output, entry in column.items():
+            rows[output].setdefault(entry, []).append(zone)
+    return [
+        Channel(tuple(Feed(tuple(zones), taps(*entry)) for entry, zones in row.items()), 1.0)
+        for row in rows
+    ]
+
+
+def _scale_of(prefilter: Prefilter, target: Target) -> float:
+    """The scale at which this pre-filter is F."""
+    scale = _scale(target)
+    ours, theirs = (
+        [[(feed.zones, feed.taps.tobytes()) for feed in channel.feeds] for channel in channels]
+        for channels in (_channels(target, scale), prefilter.channels)
+    )
+    if ours != theirs:
+        raise BeamDpError(
+            "An output_noise signal holds its own outputs and nothing else, so neither they "
+            "nor the mechanism can change. Restore them, or start a new release."
+        )
+    return scale
+
+
+class OutputNoise(Mechanism):
+    label = "noise on the outputs"
+    measures_zones = False
+
+    def prefilter(self, brief: Brief) -> Prefilter:
+        return calibrate(_channels(brief.target, _scale(brief.target)), brief.spec.privacy)
+
+    def postfilter(self, brief: Brief, prefilter: Prefilter) -> Postfilter:
+        identity, scale = Kernel(np.ones((1, 1, 1))), _scale_of(prefilter, brief.target)
+        filters = Filters()
+        for output, channel in enumerate(prefilter.channels):
+            sigma = channel.sigma / scale
+            filters.stages.append(weighted_stage(output, [output], [sigma], identity))
+            filters.errors[output] = Uncertainty(np.array([sigma**2]))
+        return Postfilter(assemble(brief, prefilter, filters))
+
+    def check_signal(self, brief: Brief, prefilter: Prefilter) -> None:
+        _scale_of(prefilter, brief.target)
+
+
+MECHANISM = OutputNoise()

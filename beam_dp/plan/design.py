@@ -1,0 +1,109 @@
+"""The plan: everything that a job needs, decided before it sees any data."""
+
+import dataclasses
+import functools
+import math
+from pathlib import Path
+
+from beam_dp import mechanisms
+from beam_dp.errors import BeamDpError
+from beam_dp.mechanisms.base import Brief
+from beam_dp.mechanisms.common.group import Group
+from beam_dp.mechanisms.common.target import build_target
+from beam_dp.models.model import CountModel
+from beam_dp.privacy import guarantee
+from beam_dp.privacy.prefilter import Prefilter
+from beam_dp.spec.types import Spec
+from beam_dp.store.model import read_model
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """The result of `design`. Public: `spec`, `mechanism`, `rmse` and `guarantee`."""
+
+    spec: Spec
+    mechanism: str
+    prefilter: Prefilter
+    groups: tuple[Group, ...]
+    notes: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def rmse(self) -> dict[str, float]:
+        """Each output's expected root mean square error."""
+        errors = {
+            n: e for group in self.groups for n, e in zip(group.names, group.mean_square_errors())
+        }
+        return {output.name: math.sqrt(errors[output.name]) for output in self.spec.outputs}
+
+    @property
+    def guarantee(self) -> str:
+        """Who is protected, and under what assumption, in plain words."""
+        return guarantee.in_words(self.spec)
+
+    @property
+    def delay(self) -> int:
+        return self.groups[0].linear.delay
+
+    def __repr__(self) -> str:
+        return f"Plan({self.spec.name!r}, mechanism={self.mechanism!r})"
+
+
+def design(
+    spec: Spec, *, model: CountModel | str | Path | None = None, mechanism: str | None = None
+) -> Plan:
+    """Designs the filters and the noise for a spec. It reads no events and does not import Beam.
+
+    Args:
+        spec: What to publish.
+        model: A model or its file, for `wiener`, `decision_feedback` and forecasts.
+        mechanism: Overrides the spec's. The default is `wiener` with a model and `zfe` without.
+    """
+    brief, name = _resolve(spec, model, mechanism)
+    return _complete(brief, name, mechanisms.named(name).prefilter(brief))
+
+
+def design_for_signal(
+    spec: Spec, prefilter: Prefilter, made_by: str, model: CountModel | None, mechanism: str | None
+) -> Plan:
+    """New post-filters for a signal whose pre-filter the mechanism `made_by` has fixed."""
+    maker = mechanisms.named(made_by)
+    fallback = made_by if model is None and not maker.needs_model else None
+    brief, name = _resolve(spec, model, mechanism or spec.mechanism.type or fallback)
+    for own, mechanism_ in ((made_by, maker), (name, mechanisms.named(name))):
+        if name != made_by and not mechanism_.measures_zones:
+            raise BeamDpError(
+                f"An {own} signal holds its own outputs and nothing else, so neither they "
+                "nor the mechanism can change. Restore them, or start a new release."
+            )
+    maker.check_signal(brief, prefilter)
+    return _complete(brief, name, prefilter)
+
+
+def _complete(brief: Brief, name: str, prefilter: Prefilter) -> Plan:
+    postfilter = mechanisms.named(name).postfilter(brief, prefilter)
+    return Plan(brief.spec, name, prefilter, postfilter.groups, postfilter.notes)
+
+
+def _resolve(
+    spec: Spec, model: CountModel | str | Path | None, mechanism: str | None
+) -> tuple[Brief, str]:
+    if not isinstance(spec, Spec):
+        raise BeamDpError("Expected a Spec. Make one with Spec.from_file or Spec.from_dict.")
+    if isinstance(model, str | Path):
+        model = read_model(model)
+    name = mechanism or spec.mechanism.type or mechanisms.default_name(model is not None)
+    if mechanisms.named(name).needs_model and model is None:
+        raise BeamDpError(
+            f"The mechanism {name} needs a model. Make one with `beam-dp fit` and pass it "
+            "with --model, or use zfe."
+        )
+    model = model and model.for_spec(spec)
+    return Brief(spec, build_target(spec, model), model), name
+
+
+def require_plan(plan: object) -> Plan:
+    if not isinstance(plan, Plan):
+        raise BeamDpError(
+            f"Expected a plan, not a {type(plan).__name__}. Pass beam_dp.design(spec)."
+        )
+    return plan

@@ -1,1 +1,0 @@
-"""From the private signal to the outputs. Nothing here ever sees a raw count."""

@@ -1,0 +1,1 @@
+"""Runners, options and packaging, for the jobs of the command line."""
