@@ -2,17 +2,31 @@
 
 import difflib
 import importlib
+import re
 from collections.abc import Iterable
 from types import ModuleType
+
+# Controls, line separators, marks that reorder text, and halves of surrogate pairs.
+_UNPRINTABLE = re.compile(
+    "[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal or begin a new line. JSON and YAML read its escapes."""
+    return _UNPRINTABLE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 class BeamDpError(ValueError):
     """A wrong spec, flag, model or input. The message names the place, the cause and the fix."""
 
+    def __init__(self, message: object = "") -> None:
+        super().__init__(printable(str(message)))
+
 
 def listing(names: Iterable[object], most: int = 12) -> str:
     """Names joined for a message, cut short when there are many."""
-    texts = [str(name)[:60] for name in names]
+    texts = [printable(str(name)[:60]) for name in names]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 

@@ -8,9 +8,10 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from beam_dp.errors import BeamDpError, listing
-from beam_dp.logs import delimited, reading, records, tables, timestamps
-from beam_dp.logs.chunks import TextFile
+from beam_dp.errors import BeamDpError, listing, printable
+from beam_dp.logs import cells, parquet, reading, timestamps
+from beam_dp.logs.text import fields, guess, lines
+from beam_dp.logs.text.chunks import TextFile
 from beam_dp.logs.values import as_text
 from beam_dp.spec.clock import format_instant
 from beam_dp.storage.local import Storage
@@ -52,36 +53,40 @@ outputs:
 
 
 def _quoted(names: Iterable[str]) -> str:
+    """YAML reads JSON's strings, except for its escapes of surrogate pairs."""
     return ", ".join(
-        n if re.fullmatch(r"\w[\w.]*", n) and n != "null" else json.dumps(n) for n in names
+        name
+        if re.fullmatch(r"\w[\w.]*", name) and name.lower() != "null"
+        else printable(json.dumps(name, ensure_ascii=False))
+        for name in names
     )
 
 
 def _sample(path: str, storage: Storage) -> tuple[dict[str, list[str]], bool]:
     """The first rows as text by column, and whether the file names its columns."""
-    if reading.is_parquet(path, storage):
-        with tables.open_parquet(path, storage) as parquet:
-            batch = next(parquet.iter_batches(_ROWS), None)
-            found = batch.to_pylist() if batch else []
-        found = [row | tables.partition_values(path) for row in found]
-    elif reading.is_json_lines(head := TextFile(path, storage).head()):
-        found = records.first_objects(head)
-    else:
-        layout = delimited.guess_layout(head)
+    if reading.format_of(path, storage) is parquet.FORMAT:
+        with parquet.open_parquet(path, storage) as file:
+            batch = next(file.iter_batches(_ROWS), None)
+        names = batch.schema.names if batch else []
+        columns = [cells.to_objects(column) for column in batch.columns] if batch else []
+        found = [dict(zip(names, row)) | parquet.partition_values(path) for row in zip(*columns)]
+    elif not (found := lines.first_objects(head := TextFile(path, storage).head(), _ROWS)):
+        layout = guess.guess_layout(head)
         headed = not any(
             _DATE.match(name) or re.fullmatch(r"\d{9,}", name) for name in layout.names
         )
         names = layout.names if headed else [f"column{i + 1}" for i in range(len(layout.names))]
-        lines = delimited.split_lines(head)[layout.skip - (not headed) :][:_ROWS]
-        rows = [
-            row
-            for _, row in delimited.split_rows(lines, layout.delimiter)
-            if row and len(row) == len(names)
-        ]
+        below = fields.split_lines(head)[layout.line - (not headed) :][:_ROWS]
+        split = (fields.split_fields(line, layout.delimiter) for line in below)
+        rows = [row for row, unclosed in split if len(row) == len(names) and not unclosed]
         return {name: [row[i].strip() for row in rows] for i, name in enumerate(names)}, headed
     return {
         name: [as_text(row.get(name)) for row in found] for name in (found[0] if found else ())
     }, True
+
+
+def _valid(text: str) -> str:
+    return text.encode("utf-8", "backslashreplace").decode()
 
 
 def _times(columns: list[list[str]], time_format: str | None) -> np.ndarray:
@@ -104,8 +109,14 @@ def _time_columns(sample: dict[str, list[str]]) -> tuple[list[str], str | None]:
     return names[:1], None
 
 
+def _zone_name(sensor: str, number: int) -> str:
+    """A key in YAML must be short, and a zone's name ends up in the names of outputs."""
+    return f"zone_{sensor}" if len(sensor) <= 60 and sensor.isprintable() else f"zone{number}"
+
+
 def draft_spec(path: str, storage: Storage) -> str:
     sample, headed = _sample(path, storage)
+    sample = {_valid(n): list(map(_valid, values)) for n, values in sample.items() if n.strip()}
     if len(sample) < 2 or not all(sample.values()):
         raise BeamDpError(
             f"{path}: found no rows with two or more columns. Give a sample of the log."
@@ -138,17 +149,20 @@ def draft_spec(path: str, storage: Storage) -> str:
         sensor = (named or [name for name in others if name not in counts] or others)[0]
         source.append(f"sensor: {_quoted([sensor])}  # CHECK")
         source += [f"count: {_quoted(counts[:1])}"] if counts else []
-        sensors = sorted(set(sample[sensor]) - {""})
+        sensors = sorted(set(map(as_text, sample[sensor])) - {""})
+    if not sensors:
+        raise BeamDpError(f"{path}: found no sensor in its first rows. Give a longer sample.")
     start = (
         dt.date.fromisoformat(format_instant(times.min())[:10]) if len(times) else dt.date.today()
     )
     return _TEMPLATE.format(
-        columns=" ".join(listing(sample, 40).split()),
+        columns=printable(listing(sample, 40)),
         start=start,
         end=start + dt.timedelta(days=28),
         source="\n".join(f"  {line}" for line in source),
         more=f", {_SENSORS} of {len(sensors)}" if len(sensors) > _SENSORS else "",
         zones="\n".join(
-            f"  {_quoted([f'zone_{s}'])}: [{_quoted([s])}]" for s in sensors[:_SENSORS]
+            f"  {_quoted([_zone_name(sensor, number)])}: [{_quoted([sensor])}]"
+            for number, sensor in enumerate(sensors[:_SENSORS], 1)
         ),
     )

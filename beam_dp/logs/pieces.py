@@ -1,13 +1,16 @@
 """What every reader makes of a piece of a log."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from beam_dp.errors import BeamDpError
-from beam_dp.logs.rows import Decoded
+from beam_dp.logs.rows import ROUNDED, Decoded
 from beam_dp.spec.types import Spec
 
 _EXAMPLES = 5
+_MANY = 100
+# Causes that point at the spec or at the export, and not at one row.
+_SYSTEMATIC = ("never guessed", "If it is Unix time", ROUNDED)
 
 
 @dataclasses.dataclass
@@ -15,6 +18,7 @@ class Piece:
     decoded: Decoded
     problems: list[str]  # the first bad rows, each with its place, cause and fix
     size: int = 0  # the bytes of the file that it stands for, to show progress
+    misfit: str | None = None  # the message, should its bad rows turn out to be the rule
 
 
 Task = Callable[[], Piece]  # work that may run on another thread
@@ -33,17 +37,35 @@ def make_piece(
     ]
     first = sorted([*found, *malformed[:_EXAMPLES]])[:_EXAMPLES]
     decoded.notes.update(rows=len(malformed), bad_rows=len(decoded.bad) + len(malformed))
-    return Piece(decoded, [f"{place(position)}: {cause}" for position, cause in first])
+    problems = [f"{place(position)}: {cause}" for position, cause in first]
+    misfit = next((f"{p}." for p in problems if any(words in p for words in _SYSTEMATIC)), None)
+    return Piece(decoded, problems, misfit=misfit)
 
 
 def stop_at_bad_rows(piece: Piece, spec: Spec) -> None:
-    if not piece.problems:
-        return
-    if spec.input.on_bad_rows == "fail":
+    if piece.problems and spec.input.on_bad_rows == "fail":
         raise BeamDpError(
             f"{piece.problems[0]}. To leave bad rows out, set input.on_bad_rows: skip."
         )
-    # These are not stray rows: the spec does not describe the file, and skipping would hide it.
-    ambiguous = [p for p in piece.problems if "never guessed" in p or "If it is Unix time" in p]
-    if ambiguous and len(piece.decoded.bad) > piece.decoded.notes["rows"] / 2:
-        raise BeamDpError(f"{ambiguous[0]}.")
+
+
+def refuse_misfits(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Stops at a file that the spec does not describe, which skipping its rows would hide.
+
+    That is a file with no good row, or with many misfits that outnumber the good rows. A stray
+    row does neither. Stopping publishes nothing, so it changes no count.
+    """
+    good = misfits = 0
+    misfit = None
+    for piece in pieces:
+        notes = piece.decoded.notes
+        good += notes["rows"] - notes["bad_rows"]
+        if piece.misfit:
+            misfit, misfits = misfit or piece.misfit, misfits + notes["bad_rows"]
+        if misfits >= _MANY and misfits > good:
+            raise BeamDpError(misfit)
+        if piece.misfit and not good:
+            piece.problems[0] = piece.misfit.removesuffix(".")
+        yield piece
+    if misfit and not good:
+        raise BeamDpError(misfit)

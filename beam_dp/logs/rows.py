@@ -8,13 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from beam_dp.errors import BeamDpError
-from beam_dp.logs import timestamps, values
-from beam_dp.logs.values import AMBIGUOUS, MISSING, UNKNOWN, as_text, map_distinct
+from beam_dp.logs import cells, timestamps, values
+from beam_dp.logs.cells import map_distinct
+from beam_dp.logs.values import AMBIGUOUS, MISSING, UNKNOWN, as_text
 from beam_dp.privacy.counting import EventBatch
 from beam_dp.spec.clock import DAY
 from beam_dp.spec.types import UNIX_UNITS, Spec
 
 Columns = Mapping[str, pa.Array]  # by the names that the spec uses
+ROUNDED = "was stored as a float, which has lost digits. Export ids as text or as integers"
 
 
 @dataclasses.dataclass
@@ -43,13 +45,16 @@ class _Faults:
     def add_missing(self, rows: np.ndarray, what: str, name: str) -> None:
         self.add(rows, lambda _: f"the {what} in '{name}' is missing. Fill it in")
 
+    def add_rounded(self, rows: np.ndarray, what: str, name: str) -> None:
+        self.add(rows, lambda text: f"the {what} {text} in '{name}' {ROUNDED}", name)
+
     def rows(self) -> np.ndarray:
         return np.logical_or.reduce([rows for rows, _, _ in self._checks])
 
     def cause(self, row: int) -> str:
         _, explain, names = next(check for check in self._checks if check[0][row])
-        cells = (self._columns[name].slice(int(row), 1).cast(pa.string())[0] for name in names)
-        return explain(" ".join(as_text(cell.as_py())[:60] for cell in cells).strip())
+        own = (cells.to_text(self._columns[name].take([int(row)]))[0] for name in names)
+        return explain(" ".join(as_text(cell.as_py())[:60] for cell in own).strip())
 
 
 class Decoder:
@@ -58,47 +63,55 @@ class Decoder:
         self._sensors = values.Names(spec.sensors)
         self._where = {name: values.Names(list(kept)) for name, kept in spec.input.where.items()}
 
+    def knows(self, sensor: str) -> bool:
+        return self._sensors(sensor) >= 0
+
     def decode(self, columns: Columns, place: str) -> Decoded:
         try:
-            return self._decode(columns, place)
+            return self._decode(columns)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
             raise BeamDpError(
                 f"{place}: a column has a type that cannot be used ({error}). Name plain text, "
                 "number or time columns under input."
             ) from None
 
-    def _decode(self, columns: Columns, place: str) -> Decoded:
+    def _decode(self, columns: Columns) -> Decoded:
         source, faults = self.spec.input, _Faults(columns)
-        times = self._times(columns)
+        times, notes = self.times(columns), Counter[str]()
         timed = times != timestamps.BAD
         faults.add(~timed, self._time_cause, *source.time)
         kept = timed
         for name, names in self._where.items():
             kept = kept & ~np.isin(map_distinct(columns[name], names, np.int32), (UNKNOWN, MISSING))
-        tokens = map_distinct(columns[source.id], values.digest, "S16") if source.id else None
+        ids = {}
+        for key in ("person", "id"):
+            if name := getattr(source, key):
+                heard = notes if key == "person" else Counter[str]()
+                ids[key], rounded = values.read_ids(columns[name], source.ignore_zeros, heard)
+                faults.add_rounded(kept & rounded, key, name)
         read = self._wide if source.wide else self._narrow
         unplaced = EventBatch(
-            times, np.full(len(times), UNKNOWN, np.int8), token=tokens, source=place
+            times, np.full(len(times), UNKNOWN, np.int8), None, ids.get("person"), ids.get("id")
         )
         events, good = read(columns, unplaced, kept, faults)
 
         def strangers() -> Counter[str]:
             if not source.sensor:
                 return Counter()
-            names, places = values.distinct(columns[source.sensor])
+            names, places = cells.distinct(columns[source.sensor])
             seen = np.bincount(places[good & (events.sensor == UNKNOWN)])
             return Counter({as_text(names[i]): int(seen[i]) for i in np.flatnonzero(seen)})
 
         return Decoded(
             events=events if good.all() else events.take(good),
-            notes=Counter(rows=len(times), filtered=int(np.count_nonzero(timed ^ kept))),
+            notes=notes + Counter(rows=len(times), filtered=int(np.count_nonzero(timed ^ kept))),
             bad=np.flatnonzero(faults.rows()),
             cause=faults.cause,
             origins=lambda: np.flatnonzero(good) % max(len(times), 1),
             strangers=strangers,
         )
 
-    def _times(self, columns: Columns) -> np.ndarray:
+    def times(self, columns: Columns) -> np.ndarray:
         source, clock = self.spec.input, self.spec.time
         parts = [columns[name] for name in source.time]
         times = timestamps.parse_times(parts, source.time_format, clock.timezone)
@@ -119,18 +132,15 @@ class Decoder:
         """An event for each row, and which of them are good."""
         source, name = self.spec.input, str(self.spec.input.sensor)
         sensors = map_distinct(columns[name], self._sensors, np.int32)
-        known, count, person = kept & (sensors >= 0), None, None
+        known, count = kept & (sensors >= 0), None
         faults.add_missing(kept & (sensors == MISSING), "sensor", name)
-        twice = "is a number that several sensors of the spec spell. Store it as text"
+        twice = "is a number that several sensors of the spec spell, or could. Store it as text"
         faults.add(kept & (sensors == AMBIGUOUS), lambda text: f"the sensor {text} {twice}", name)
         if source.count:
             count = np.maximum(_counts(columns, source.count, known, faults), 0)
         if source.person:
-            person = map_distinct(columns[source.person], values.digest, "S16")
-            faults.add_missing(known & (person == b""), "person", source.person)
-        return dataclasses.replace(
-            unplaced, sensor=sensors, count=count, person=person
-        ), kept & ~faults.rows()
+            faults.add_missing(known & (unplaced.person == b""), "person", source.person)
+        return dataclasses.replace(unplaced, sensor=sensors, count=count), kept & ~faults.rows()
 
     def _wide(
         self, columns: Columns, unplaced: EventBatch, kept: np.ndarray, faults: _Faults

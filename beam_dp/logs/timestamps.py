@@ -1,6 +1,7 @@
 """Columns of times, in any form that leaves no doubt, to microseconds since 1970 in UTC."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Sequence
 
@@ -8,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_dp.logs import cells
 from beam_dp.spec import clock
 from beam_dp.spec.time_patterns import UNAMBIGUOUS, compile_strptime
 from beam_dp.spec.types import UNIX_UNITS
@@ -35,27 +37,41 @@ def parse_times(columns: Sequence[pa.Array], time_format: str | None, timezone: 
     """The time of each row, or `BAD`. Several columns are joined with spaces."""
     column = columns[0]
     if len(columns) > 1:
-        parts = [pc.utf8_trim_whitespace(each.cast(pa.string())) for each in columns]
+        parts = [pc.utf8_trim_whitespace(cells.to_text(each)) for each in columns]
         column = pc.binary_join_element_wise(*parts, " ")
+    return cells.by_type(column, lambda typed: _parse(typed, time_format, timezone))
+
+
+def _parse(column: pa.Array, time_format: str | None, timezone: str) -> np.ndarray:
     if pa.types.is_dictionary(column.type):
-        distinct = np.append(parse_times([column.dictionary], time_format, timezone), BAD)
+        distinct = np.append(_parse(column.dictionary, time_format, timezone), BAD)
         return distinct[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
     if pa.types.is_date(column.type):
-        column = column.cast(pa.timestamp("ms"))
+        column = column.cast(pa.timestamp("ms"), safe=False)
     if pa.types.is_timestamp(column.type):
         return _from_timestamps(column, timezone)
     if time_format in UNIX_UNITS:
         return _from_unix(column, UNIX_UNITS[time_format])
-    if pa.types.is_integer(column.type) and not time_format:
+    if not time_format and (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
         return np.full(len(column), BAD)
-    column = column.cast(pa.string())
-    if not time_format:
-        for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
-            with contextlib.suppress(pa.ArrowInvalid):
-                column[:16].cast(kind)  # failing on a few rows is much cheaper than on all
-                return _from_timestamps(column.cast(kind), timezone)
+    if not time_format and pa.types.is_string(column.type) and (iso := _cast_iso(column)):
+        return _from_timestamps(iso, timezone)
     patterns = [compile_strptime(time_format)] if time_format else UNAMBIGUOUS
-    return _from_text(column, patterns, timezone)
+    return _from_text(cells.to_text(column), patterns, timezone)
+
+
+def _cast_iso(column: pa.Array) -> pa.Array | None:
+    """A short cut for plain ISO 8601. Arrow accepts nothing that `_from_text` reads otherwise."""
+    for unit, zone in itertools.product(("us", "ns"), (None, "UTC")):
+        with contextlib.suppress(pa.ArrowInvalid, UnicodeError):
+            kind = pa.timestamp(unit, zone)
+            column[:16].cast(kind)  # failing on a few rows is much cheaper than on all
+            if unit == "ns":  # which would wrap around in far years
+                ends = pc.min_max(column).as_py()
+                if not "1700" < (ends["min"] or "") <= ends["max"] < "2262":
+                    return None
+            return column.cast(kind)
+    return None
 
 
 def _finish(micros: np.ndarray, valid: np.ndarray | bool, timezone: str) -> np.ndarray:
@@ -82,11 +98,24 @@ def _from_timestamps(column: pa.Array, timezone: str) -> np.ndarray:
 
 
 def _from_unix(column: pa.Array, per_second: int) -> np.ndarray:
-    with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        column[:16].cast(pa.int64())
-        return _from_ticks(column.cast(pa.int64()), per_second, "UTC")
+    """Whole numbers are read exactly, and others as floats."""
+    if pa.types.is_floating(column.type):
+        return _from_fractions(column, per_second)
+    if not pa.types.is_integer(column.type):
+        column = cells.to_text(column)
+    with contextlib.suppress(pa.ArrowInvalid):
+        if pa.types.is_integer(column.type) or pc.all(pc.ascii_is_decimal(column)).as_py():
+            return _from_ticks(column.cast(pa.int64()), per_second, "UTC")
+    text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.string())), ",", ".")
+    whole = pc.match_substring_regex(text, r"^-?0*(\d{1,18}|[1-8]\d{18})$").fill_null(False)
+    exact = _from_ticks(pc.if_else(whole, text, None).cast(pa.int64()), per_second, "UTC")
+    rest = _from_fractions(pc.if_else(whole, None, text), per_second)
+    return np.where(whole.to_numpy(zero_copy_only=False), exact, rest)
+
+
+def _from_fractions(column: pa.Array, per_second: int) -> np.ndarray:
     if not pa.types.is_floating(column.type):
-        text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.string())), ",", ".")
+        text = column
         # Cut what lies below a microsecond, so that rounding cannot cross into the next period.
         decimals = max(len(str(clock.SECOND // per_second)) - 1, 0)
         text = pc.replace_substring_regex(text, rf"^(\d+\.\d{{{decimals}}})\d+$", r"\1")
@@ -120,7 +149,7 @@ def _offset_minutes(text: str) -> int:
     if not digits:
         return 0
     hours, minutes = (int(digits), 0) if len(digits) <= 2 else divmod(int(digits), 100)
-    if hours > 18 or minutes > 59:
+    if hours > 23 or minutes > 59:
         return 2 * _NO_OFFSET
     return (60 * hours + minutes) * (-1 if "-" in text else 1)
 

@@ -1,23 +1,25 @@
-"""Reads ids and counts from columns of any type. Python works per distinct value, not per row."""
+"""Reads names, ids and counts from cells of any type."""
 
 import contextlib
 import hashlib
 import re
 import unicodedata
-from collections.abc import Callable
+from collections import Counter
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from beam_dp.logs.cells import distinct, map_distinct
 from beam_dp.spec import limits
 
 UNKNOWN, MISSING, AMBIGUOUS = -1, -2, -3
 _NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d{0,30})?|[.,]\d{1,30})([eE][+-]?\d\d?)?", re.ASCII)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' ]\d{3})+", re.ASCII)
 _WHOLE = re.compile(r"(-?\d+)\.0+", re.ASCII)
-_SMALL_INTEGERS = 1 << 12
+_DIGITS = re.compile(r"(0*)([1-9]\d*|0)(?:\.0+)?", re.ASCII)
+_FLOAT_TEXT = re.compile(r"-?(?:\d(?:[.,]\d+)?[eE]\+\d+|(\d+\.0+))", re.ASCII)
 
 
 def as_text(value: Any) -> str:
@@ -26,26 +28,17 @@ def as_text(value: Any) -> str:
         return ""
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
-    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    whole = isinstance(value, float | np.float32) and value.is_integer()
+    text = str(int(value)) if whole else str(value)
     return unicodedata.normalize("NFC", text.strip())
 
 
-def distinct(column: pa.Array) -> tuple[list[Any], np.ndarray]:
-    """The distinct values, and each row's place among them."""
-    if pa.types.is_integer(column.type) and len(column) > _SMALL_INTEGERS and not column.null_count:
-        values = column.to_numpy()
-        if values.min() >= 0 and values.max() < _SMALL_INTEGERS:
-            return list(range(int(values.max()) + 1)), values
-    encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
-    values, places = encoded.dictionary.to_pylist(), encoded.indices
-    if places.null_count:
-        values, places = [*values, None], places.cast(pa.int64()).fill_null(len(values))
-    return values, places.to_numpy()
-
-
-def map_distinct(column: pa.Array, convert: Callable[[Any], Any], dtype: Any) -> np.ndarray:
-    values, places = distinct(column)
-    return np.array([convert(value) for value in values], dtype).take(places)
+def is_rounded(value: Any) -> bool:
+    """Whether this is a float, or text made of one, with fewer digits than the id that it was."""
+    if isinstance(value, float | np.float32):
+        return bool(abs(float(value)) >= (2.0**53 if isinstance(value, float) else 2.0**24))
+    found = isinstance(value, str) and _FLOAT_TEXT.fullmatch(value.strip())
+    return bool(found and (not found[1] or abs(float(value)) >= 2.0**53))
 
 
 class Names:
@@ -70,9 +63,11 @@ class Names:
             return MISSING
         if isinstance(value, bool):
             return self._flags.get(text.lower(), self._flags.get(str(int(value)), UNKNOWN))
+        if not isinstance(value, str) and is_rounded(value):
+            return AMBIGUOUS
         if text in self._texts:
             return self._texts[text]
-        if isinstance(value, int | float | Decimal):
+        if isinstance(value, int | float | np.float32 | Decimal):
             return self._numbers.get(Decimal(text), UNKNOWN)
         whole = _WHOLE.fullmatch(text)
         return self._texts.get(whole[1], UNKNOWN) if whole else UNKNOWN
@@ -102,11 +97,24 @@ def count_cause(name: str, text: str) -> str:
     return f"the count in '{name}' {what}. Make it a whole number from 0 to {limits.COUNT:,}"
 
 
-def digest(value: Any) -> bytes:
-    # 7, "7.0" and "007" are one id. Were they three, one person would get three allowances.
-    text = as_text(value)
-    if digits := re.fullmatch(r"0*(\d+)(\.0+)?", text, re.ASCII):
-        text = digits[1]
-    return (
-        hashlib.blake2b(text.encode("utf-8", "replace"), digest_size=16).digest() if text else b""
-    )
+def _digest(value: Any, ignore_zeros: bool) -> bytes:
+    if not isinstance(value, bytes):  # bytes are taken as they are, so that no two merge
+        text = as_text(value)
+        if digits := _DIGITS.fullmatch(text):
+            text = digits[2] if ignore_zeros else digits[1] + digits[2]
+        value = text.encode("utf-8", "backslashreplace")
+    return hashlib.blake2b(value, digest_size=16).digest() if value else b""
+
+
+def read_ids(
+    column: pa.Array, ignore_zeros: bool, notes: Counter[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's digest, which is empty for no id, and the rows whose ids have lost digits."""
+    found, places = distinct(column)
+    digests = np.array([_digest(value, ignore_zeros) for value in found], "S16")
+    if not ignore_zeros:
+        spelt = {m.group(1, 2) for v in found if (m := _DIGITS.fullmatch(as_text(v)))}
+        notes["padded_ids"] += sum(bool(zeros) for zeros, _ in spelt)
+        notes["twin_ids"] += len(spelt) - len({number for _, number in spelt})
+        notes["numeric_ids"] += any(isinstance(value, int | float) for value in found)
+    return digests.take(places), np.array(list(map(is_rounded, found)), bool).take(places)

@@ -4,6 +4,7 @@ import dataclasses
 import datetime as dt
 import functools
 import re
+import time
 from fractions import Fraction
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -44,6 +45,10 @@ def format_duration(micros: int) -> str:
         if name != "w" and micros % size == 0:
             return f"{micros // size}{name}"
     return f"{micros / 1000:.3f}ms"
+
+
+def now() -> int:
+    return int(time.time() * SECOND)
 
 
 def to_micros(moment: dt.datetime) -> int:
@@ -151,9 +156,24 @@ class Clock:
         """The starts of `count` periods, from number `first` on."""
         return self.start + np.arange(first, first + count) * self.period
 
+    def period_of(self, times: np.ndarray) -> np.ndarray:
+        period = times - self.start
+        period //= self.period
+        return period
+
+    def instant(self, period: int) -> int:
+        """The start of a period, or the end of the release if that comes first."""
+        instant = self.start + period * self.period
+        return instant if self.stop is None else min(instant, self.stop)
+
     def closing_time(self, periods: Any) -> Any:
         """When a stream stops waiting for events of its first `periods` periods."""
         return self.start + periods * self.period + self.lateness
+
+    def closed(self, instant: int) -> int:
+        """How many periods a stream has stopped waiting for at an instant."""
+        periods = max((instant - self.lateness - self.start) // self.period, 0)
+        return min(periods, self.periods or periods)
 
     def label(self, period: int) -> str:
         """The start of a period as local ISO 8601 text."""

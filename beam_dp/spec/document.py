@@ -20,7 +20,7 @@ from beam_dp.errors import BeamDpError, suggest
 from beam_dp.spec import limits
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_NOTHING = ("", "~", "null")
+_NOTHING = ("~", "null")
 
 
 @dataclasses.dataclass
@@ -28,6 +28,7 @@ class _Raw:
     value: Any  # text, a list of _Raw, or a dict of text to _Raw
     line: int = 0
     size: int = 1
+    quoted: bool = False  # so that a column can be named null
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +54,10 @@ class Node:
     @property
     def is_text(self) -> bool:
         return isinstance(self.raw.value, str)
+
+    @property
+    def is_nothing(self) -> bool:
+        return self.raw.value == "" or (not self.raw.quoted and self.raw.value in _NOTHING)
 
     @property
     def is_mapping(self) -> bool:
@@ -126,7 +131,7 @@ class Node:
         for key in required:
             if key not in found:
                 raise self.error(f"the key '{key}' is missing. Add it.")
-        return {k: n for k, n in found.items() if k in required or n.raw.value not in _NOTHING}
+        return {k: n for k, n in found.items() if k in required or not n.is_nothing}
 
 
 def from_python(value: Any, source: str) -> Node:
@@ -142,7 +147,7 @@ def from_python(value: Any, source: str) -> Node:
             return _Raw([convert(inner, depth + 1) for inner in item])
         if isinstance(item, numbers.Real) and not isinstance(item, numbers.Integral):
             return _Raw(repr(float(item)))
-        return _Raw("" if item is None else str(item))
+        return _Raw("" if item is None else str(item), quoted=True)
 
     return Node(convert(value, 0), source)
 
@@ -182,7 +187,7 @@ def _compose(events: Iterable[Any], source: str) -> _Raw:
             value = _pair_up(children, source) if is_mapping else children
             raw = _Raw(value, event.start_mark.line + 1, 1 + sum(c.size for c in children))
         elif isinstance(event, yaml.ScalarEvent):
-            raw = _Raw(event.value, line)
+            raw = _Raw(event.value, line, quoted=bool(event.style))
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in anchors:
                 raise refuse(line, f"*{event.anchor} is not defined yet. Define it above.")

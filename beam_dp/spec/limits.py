@@ -13,3 +13,4 @@ DELAY = 2_000
 VISITS = 10_000
 COUNT = (1 << 31) - 1
 LINE_BYTES = 1 << 20
+SPANNING_ROW = 1 << 16  # characters in a row that has line breaks inside quotes

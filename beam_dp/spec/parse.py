@@ -1,5 +1,6 @@
 """Checks a document against what a spec may say, and builds the `Spec`."""
 
+import os
 import zoneinfo
 from pathlib import Path
 from typing import Any
@@ -98,7 +99,7 @@ def _input(node: Node, time: clock.Clock) -> types.Input:
             values[key] = item.choice(("fail", "skip"))
         elif key == "delimiter":
             values[key] = item.choice(types.DELIMITERS)
-        elif key == "wide":
+        elif key in ("wide", "ignore_zeros"):
             values[key] = item.flag()
         elif key == "debounce":
             values[key] = _duration(item, time.period, 1000)
@@ -156,8 +157,10 @@ def _privacy(node: Node, time: clock.Clock, zones: dict[str, int], folder: Path)
         values["calibration"] = fields["calibration"].choice(("tight", "kappa"))
     if "budget" in fields:
         budget = fields["budget"].fields(("epsilon", "delta", "ledger"))
-        ledger = (folder / budget["ledger"].text()).absolute()
-        values["budget"] = types.Budget(*_epsilon_delta(budget), str(ledger))
+        ledger = budget["ledger"].text()
+        if "://" not in ledger:
+            ledger = str((folder / os.path.expanduser(ledger)).absolute())
+        values["budget"] = types.Budget(*_epsilon_delta(budget), ledger)
     return types.Privacy(*_epsilon_delta(fields), events, **values)
 
 

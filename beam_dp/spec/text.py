@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 import unicodedata
 
 _MARKS = {
@@ -17,9 +18,13 @@ def wide_encoding(head: bytes) -> str | None:
     for mark, codec in _MARKS.items():
         if head.startswith(mark):
             return codec
-    head = head[:200]
+    # With no mark, the first line must begin and end as such text does.
+    end = re.search(rb"[\r\n]", head)
     for parity, codec in enumerate(("utf-16-be", "utf-16-le")):
-        if head[parity::2].count(0) > 0.4 * len(head) and 0 not in head[1 - parity :: 2]:
+        begins = head[parity:8:2].count(0) >= 3 and 0 not in head[1 - parity : 8 : 2]
+        if begins and (
+            not end or (end.start() % 2 != parity and head[end.start() ^ 1 :][:1] in b"\0")
+        ):
             return codec
     return None
 

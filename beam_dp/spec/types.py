@@ -40,6 +40,7 @@ class Input:
     count: str | None = None
     person: str | None = None
     id: str | None = None
+    ignore_zeros: bool = False
     where: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     columns: tuple[str, ...] | None = None
     time_format: str | None = None
@@ -126,10 +127,18 @@ class Spec:
         return parse_spec(document.from_python(spec, "the spec"), Path())
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON values that `from_dict` accepts. They leave out the budget and its local path."""
+        """JSON values from which `from_dict` builds the same spec."""
+        document = self.to_public_dict()
+        if self.privacy.budget:
+            document["privacy"]["budget"] = dataclasses.asdict(self.privacy.budget)
+        return document
+
+    def to_public_dict(self) -> dict[str, Any]:
+        """What is published with a release: all but the budget, which names a private path."""
         clock, zones = self.time, list(self.zones)
         source = dataclasses.asdict(self.input)
         source["debounce"] = self.input.debounce and format_duration(self.input.debounce)
+        source["ignore_zeros"] = self.input.ignore_zeros or None
         privacy = dataclasses.asdict(self.privacy) | {"budget": None}
         events = self.privacy.events_per_visit
         privacy["events_per_visit"] = (
@@ -171,6 +180,11 @@ class Spec:
     @property
     def output_names(self) -> list[str]:
         return [output.name for output in self.outputs]
+
+    @property
+    def used_zones(self) -> list[int]:
+        """The zones that the outputs name."""
+        return sorted({z for output in self.outputs for term in output.terms for z in term.zones})
 
     @property
     def sensors(self) -> list[str]:

@@ -14,8 +14,10 @@ import pytest
 
 import beam_dp
 from beam_dp import BeamDpError
-from beam_dp.logs import chunks, reading
+from beam_dp.logs import reading
+from beam_dp.logs.text import chunks
 from beam_dp.spec import limits
+from beam_dp.storage.local import Storage
 from tests import support
 from tests.spec.test_parse import CAPPED
 
@@ -193,14 +195,14 @@ def test_debounce(tmp_path):
 def test_large_files_are_split_between_lines(form, split_bytes, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "SPLIT_BYTES", split_bytes + (60 if form == "a title" else 0))
     path = write(tmp_path / "log", FORMS[form])
-    assert len(reading.split_file(str(path), path.stat().st_size, support.Storage())) > 3
+    assert len(reading.split_file(str(path), path.stat().st_size, Storage())) > 3
     assert_like_clean(spec_with(), path)
 
 
 def test_parquet_is_split_between_row_groups(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "SPLIT_BYTES", 1000)
     LOG.to_parquet(tmp_path / "log", row_group_size=16)
-    assert len(reading.split_file(str(tmp_path / "log"), 0, support.Storage())) > 3
+    assert len(reading.split_file(str(tmp_path / "log"), 0, Storage())) > 3
     assert_like_clean(spec_with(), tmp_path / "log")
 
 

@@ -1,0 +1,114 @@
+"""Parquet files, also in partitioned folders. A split is a range of row groups."""
+
+import contextlib
+import dataclasses
+import functools
+import urllib.parse
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from beam_dp.errors import BeamDpError
+from beam_dp.logs.columns import find_columns
+from beam_dp.logs.format import Format, Split
+from beam_dp.logs.pieces import Piece, Task
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import BATCH_ROWS, decode_batch
+from beam_dp.storage.local import Storage, is_remote
+
+
+@contextlib.contextmanager
+def open_parquet(path: str, storage: Storage, metadata: Any = None) -> Iterator[pq.ParquetFile]:
+    try:
+        # Arrow reads its own files without the GIL.
+        with storage.open(path) if is_remote(path) else pa.OSFile(path) as file:
+            metadata = metadata or pq.read_metadata(file)
+            schema = metadata.schema.to_arrow_schema()
+            text = [
+                f.name
+                for f in schema
+                if pa.types.is_string(f.type) or pa.types.is_large_string(f.type)
+            ]
+            yield pq.ParquetFile(
+                file, metadata=metadata, read_dictionary=text, buffer_size=1 << 20, pre_buffer=False
+            )
+    except (OSError, pa.ArrowException) as error:
+        raise BeamDpError(
+            f"{path}: the Parquet file is damaged ({error}). Fetch it again."
+        ) from None
+
+
+def partition_values(path: str) -> dict[str, str | None]:
+    """The columns that a partitioned data set keeps in folder names, such as sensor=m01."""
+    pairs = (urllib.parse.unquote(folder).partition("=") for folder in path.split("/")[:-1])
+    return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, mark, v in pairs if mark}
+
+
+def _runs(groups: Iterable[int], sizes: list[int], most: int) -> Iterator[list[int]]:
+    """Neighbouring row groups, up to `most` in size together. A larger one stands alone."""
+    run: list[int] = []
+    total = 0
+    for group in groups:
+        if run and total + sizes[group] > most:
+            yield run
+            run, total = [], 0
+        run.append(group)
+        total += sizes[group]
+    if run:
+        yield run
+
+
+def _split(file: Split, storage: Storage, most_bytes: int) -> list[Split]:
+    with open_parquet(file.path, storage) as parquet:
+        groups = range(parquet.num_row_groups)
+        sizes = [parquet.metadata.row_group(group).total_byte_size for group in groups]
+    runs = _runs(groups, sizes, most_bytes)
+    return [dataclasses.replace(file, start=run[0], stop=run[-1] + 1) for run in runs] or [file]
+
+
+def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
+    """Small row groups are decoded by the tasks, side by side; a large one here, in batches."""
+    path, size, groups = split.path, split.size, range(split.start, split.stop or 0)
+    with open_parquet(path, storage) as parquet:
+        stored, metadata = parquet.schema_arrow.names, parquet.metadata
+        constants = {k: v for k, v in partition_values(path).items() if k not in stored}
+        names = [*stored, *constants]
+        wanted = {name: names[i] for name, i in find_columns(decoder.spec, names, path).items()}
+        read = sorted(set(wanted.values()) & set(stored)) or stored[:1]
+
+        def decode(batch: pa.RecordBatch, first: int) -> Piece:
+            columns = {
+                name: pa.repeat(pa.scalar(constants[own], pa.string()), len(batch))
+                if own in constants
+                else batch[own]
+                for name, own in wanted.items()
+            }
+            return decode_batch(
+                decoder, columns, path, first, size * len(batch) // metadata.num_rows
+            )
+
+        def read_and_decode(run: list[int], first: int) -> Piece:
+            with open_parquet(path, storage, metadata) as own:
+                table = own.read_row_groups(run, read, use_threads=False)
+            return decode(table.combine_chunks().to_batches()[0], first)
+
+        sizes = [metadata.row_group(i).num_rows for i in range(groups.stop)]
+        first = sum(sizes[: groups.start])
+        for run in _runs([group for group in groups if sizes[group]], sizes, BATCH_ROWS):
+            if sizes[run[0]] <= 2 * BATCH_ROWS:
+                yield functools.partial(read_and_decode, run, first)
+                first += sum(sizes[group] for group in run)
+                continue
+            for batch in parquet.iter_batches(BATCH_ROWS, run, read, use_threads=False):
+                yield functools.partial(decode, batch, first)
+                first += len(batch)
+
+
+def _is_parquet(signature: bytes) -> bool:
+    """What follows the four letters is binary, unlike a row of text that begins with them."""
+    return signature.startswith(b"PAR1") and any(byte < 9 or byte == 0x15 for byte in signature[4:])
+
+
+FORMAT = Format(_is_parquet, _split, _read)

@@ -1,0 +1,109 @@
+"""Reads a whole chunk with Arrow, where that provably gives what reading line by line gives.
+
+Arrow's parsers differ from ours at the edges. So a pattern first checks that no line of the chunk
+is near an edge. Otherwise one odd row would choose the parser for its neighbours.
+"""
+
+import contextlib
+import re
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.json
+
+from beam_dp.logs.columns import plain_name, wanted_columns
+from beam_dp.logs.records import parse_object
+from beam_dp.logs.rows import Columns
+from beam_dp.logs.text.fields import GAPS
+from beam_dp.spec.types import UNIX_UNITS, Spec
+
+_JSON_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+# No surrogates, and no numbers so long that the parsers disagree.
+_TEXT = r'"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u(?:[0-9a-cA-CefEF][[:xdigit:]]|[dD][0-7])[[:xdigit:]]{2})*"'  # noqa: E501
+_ATOM = rf"(?:{_TEXT}|-?(?:0|[1-9]\d{{0,18}})(?:\.\d+)?(?:[eE][+-]?\d\d?)?|true|false|null)"
+
+
+def _object(value: str) -> str:
+    return rf"\{{ *(?:{_TEXT} *: *{value} *(?:, *{_TEXT} *: *{value} *)*)?\}}"
+
+
+_FLAT = rf"(?:{_ATOM}|\[ *(?:{_ATOM} *(?:, *{_ATOM} *)*)?\])"
+_JSON_LINES = rf"\A(?:{_object(f'(?:{_FLAT}|{_object(_FLAT)})')} *(?:[\r\n]+|\z))+\z"
+
+
+def _holds(data: bytes, pattern: str) -> bool:
+    return bool(pc.match_substring_regex(pa.scalar(data, pa.binary()), pattern).as_py())
+
+
+def read_delimited(
+    data: bytes, delimiters: list[str], widths: list[int], positions: list[dict[str, int]]
+) -> Columns | None:
+    """By the first of the delimiters that the chunk has at all, as every line would choose."""
+    if (b"#" in data or b"{" in data) and _holds(data, r"(?:^|[\r\n])(?:# |[ \t]*\{)"):
+        return None
+    for mark, width, places in zip(delimiters, widths, positions):
+        if mark.encode()[:1] in data or (mark == " " and b"\t" in data):
+            return _read_csv(data, mark, width, places)
+    return None
+
+
+def _read_csv(data: bytes, mark: str, width: int, places: dict[str, int]) -> Columns | None:
+    if mark == GAPS or not mark.isascii():
+        return None
+    if b'"' in data:
+        own = rf"\x{ord(mark):02x}"
+        field = rf'(?:"(?:[^"\r\n]|"")*"|[^"{own}\r\n]*)'
+        if mark == " " or not _holds(data, rf"\A{field}(?:[{own}\r\n]{field})*\z"):
+            return None
+    if mark == " " and _holds(data, r"\t|  |(?:^|[\r\n]) | (?:$|[\r\n])"):
+        data = re.sub(rb"(?<![^\r\n]) | (?![^\r\n])", b"", re.sub(rb"[ \t]+", b" ", data))
+    used = {str(i): pa.string() for i in places.values()}
+    with contextlib.suppress(pa.ArrowInvalid, ValueError):
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(data),
+            pyarrow.csv.ReadOptions(
+                use_threads=False,
+                block_size=len(data) + 1,
+                column_names=[str(i) for i in range(width)],
+            ),
+            pyarrow.csv.ParseOptions(delimiter=mark),
+            pyarrow.csv.ConvertOptions(
+                column_types=used, include_columns=list(used), check_utf8=False
+            ),
+        )
+        return {name: table[str(i)].combine_chunks() for name, i in places.items()}
+    return None
+
+
+def read_json(data: bytes, spec: Spec) -> Columns | None:
+    """For objects whose wanted fields all have the keys and the types of the first."""
+    first = data.startswith(b"{") and parse_object(re.match(rb"[^\r\n]*", data)[0])  # type: ignore[index]
+    if not first:
+        return None
+    plain, source = {plain_name(key): key for key in first}, spec.input
+    keys = {n: n if n in first else plain.get(plain_name(n), "") for n in wanted_columns(spec)}
+    kinds = {key: _JSON_TYPES.get(type(first.get(key))) for key in keys.values()}
+    # Among floats an integer becomes one, which changes nothing only for counts and Unix times.
+    unix = source.time if source.time_format in UNIX_UNITS and len(source.time) == 1 else ()
+    exact = {source.sensor, source.person, source.id, *source.where, *set(source.time) - {*unix}}
+    floats = [name for name, key in keys.items() if kinds[key] == pa.float64()]
+    if None in kinds.values() or exact.intersection(floats) or not _holds(data, _JSON_LINES):
+        return None
+    respelt = any(name != key for name, key in keys.items())
+    with contextlib.suppress(pa.ArrowException, UnicodeError):
+        table = pyarrow.json.read_json(
+            pa.BufferReader(data),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+            pyarrow.json.ParseOptions(
+                pa.schema(kinds), unexpected_field_behavior="infer" if respelt else "ignore"
+            ),
+        )
+        columns = {name: table[key].combine_chunks() for name, key in keys.items()}
+        if (
+            len(set(map(plain_name, table.column_names))) == table.num_columns
+            and not any(column.null_count for column in columns.values())
+            and all(pc.max(pc.abs(columns[name])).as_py() < 2**53 for name in floats)
+        ):
+            return columns
+    return None
