@@ -1,6 +1,8 @@
 """A baseline: G = F, with one channel per output and the same noise on all (Theorem 1)."""
 
 import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,16 +12,27 @@ from beam_dp.mechanisms.common.assembly import Filters, assemble
 from beam_dp.mechanisms.common.fir import Kernel, weighted_stage
 from beam_dp.mechanisms.common.group import Uncertainty
 from beam_dp.mechanisms.common.target import Entry, Target
-from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate
+from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate, gain
+from beam_dp.spec import limits
 
 # No post-filter undoes the rounding of these taps, so it must leave no visible bias.
 _TAP_NORM = 2.0**24
+_COARSEST = 2.0**-8  # of that
 
 
-def _scale(target: Target) -> float:
-    """What F is multiplied by before its taps are rounded."""
+def _scales(target: Target) -> list[float]:
+    """What F may be multiplied by before its taps are rounded. New signals take the first.
+
+    Where many zones share a channel, finer taps would leave no room for the largest counts.
+    """
     entries = {entry for column in target.columns.values() for entry in column.values()}
-    return _TAP_NORM / max(abs(w) * float(np.linalg.norm(s.response())) for w, s in entries)
+    fine = _TAP_NORM / max(abs(w) * float(np.linalg.norm(s.response())) for w, s in entries)
+    room = (1 << 62) / limits.COUNT / gain(_channels(target, fine))
+    if room >= 1:
+        return [fine]
+    # The largest tap becomes a whole number, which keeps plain sums exact.
+    peak = max(abs(w) * float(np.abs(s.response()).max()) for w, s in entries)
+    return [math.floor(peak * fine * max(0.9 * room, _COARSEST)) / peak, fine]
 
 
 def _channels(target: Target, scale: float) -> list[Channel]:
@@ -36,17 +49,17 @@ def _channels(target: Target, scale: float) -> list[Channel]:
 
 def _scale_of(prefilter: Prefilter, target: Target) -> float:
     """The scale at which this pre-filter is F."""
-    scale = _scale(target)
-    ours, theirs = (
-        [[(feed.zones, feed.taps.tobytes()) for feed in channel.feeds] for channel in channels]
-        for channels in (_channels(target, scale), prefilter.channels)
+
+    def shape(channels: Sequence[Channel]) -> list[object]:
+        return [[(feed.zones, feed.taps.tobytes()) for feed in c.feeds] for c in channels]
+
+    for scale in _scales(target):
+        if shape(_channels(target, scale)) == shape(prefilter.channels):
+            return scale
+    raise BeamDpError(
+        "An output_noise signal holds its own outputs and nothing else, so neither they "
+        "nor the mechanism can change. Restore them, or start a new release."
     )
-    if ours != theirs:
-        raise BeamDpError(
-            "An output_noise signal holds its own outputs and nothing else, so neither they "
-            "nor the mechanism can change. Restore them, or start a new release."
-        )
-    return scale
 
 
 class OutputNoise(Mechanism):
@@ -54,7 +67,7 @@ class OutputNoise(Mechanism):
     measures_zones = False
 
     def prefilter(self, brief: Brief) -> Prefilter:
-        return calibrate(_channels(brief.target, _scale(brief.target)), brief.spec.privacy)
+        return calibrate(_channels(brief.target, _scales(brief.target)[0]), brief.spec.privacy)
 
     def postfilter(self, brief: Brief, prefilter: Prefilter) -> Postfilter:
         identity, scale = Kernel(np.ones((1, 1, 1))), _scale_of(prefilter, brief.target)

@@ -132,6 +132,7 @@ class CountModel:
     holdout: Holdout | None = None
     armax: tuple[Armax, ...] = ()
     source: str = "the model"
+    private: bool = True  # false if it was fitted on a signal with a known seed
 
     def for_spec(self, spec: Spec) -> CountModel:
         """This model with the zone numbers of `spec`. Refuses one that does not suit it."""

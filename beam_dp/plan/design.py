@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import math
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from beam_dp.mechanisms.common.target import build_target
 from beam_dp.models.model import CountModel
 from beam_dp.privacy import guarantee
 from beam_dp.privacy.prefilter import Prefilter
+from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
 from beam_dp.store.model import read_model
 
@@ -26,6 +28,7 @@ class Plan:
     prefilter: Prefilter
     groups: tuple[Group, ...]
     notes: tuple[str, ...] = ()
+    private: bool = True  # false if its model was fitted on a signal with a known seed
 
     @functools.cached_property
     def rmse(self) -> dict[str, float]:
@@ -38,7 +41,7 @@ class Plan:
     @property
     def guarantee(self) -> str:
         """Who is protected, and under what assumption, in plain words."""
-        return guarantee.in_words(self.spec)
+        return guarantee.in_words(self.spec) if self.private else guarantee.NOT_PRIVATE
 
     @property
     def delay(self) -> int:
@@ -81,7 +84,13 @@ def design_for_signal(
 
 def _complete(brief: Brief, name: str, prefilter: Prefilter) -> Plan:
     postfilter = mechanisms.named(name).postfilter(brief, prefilter)
-    return Plan(brief.spec, name, prefilter, postfilter.groups, postfilter.notes)
+    if prefilter.cap < limits.COUNT:
+        logging.getLogger("beam_dp").warning(
+            "So many zones share a channel that a zone's count in one period is cut at %s.",
+            f"{prefilter.cap:,}",
+        )
+    private = brief.model is None or brief.model.private
+    return Plan(brief.spec, name, prefilter, postfilter.groups, postfilter.notes, private)
 
 
 def _resolve(

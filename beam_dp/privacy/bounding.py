@@ -10,15 +10,24 @@ each kept event would not do: one extra event could then change which of all lat
 
 import dataclasses
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, sum_cells
 from beam_dp.spec.types import Spec
 
-# Rows that agree in all but `count` are one event, seen more than once.
+# Within a person, zone and period, rows that share a token or a slot are one event. An empty
+# token and slot 0 are shared with nothing.
 ROW = np.dtype(
-    [("person", "S16"), ("zone", "<i4"), ("period", "<i8"), ("token", "S16"), ("count", "<i8")]
+    [
+        ("person", "S16"),
+        ("zone", "<i4"),
+        ("period", "<i8"),
+        ("token", "S16"),
+        ("slot", "<i8"),
+        ("count", "<i8"),
+    ]
 )
 # What a person has used of their bounds in one zone.
 USAGE = np.dtype([("person", "S16"), ("zone", "<i4"), ("visits", "<i8"), ("last", "<i8")])
@@ -36,16 +45,22 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
         assert batch.person is not None
         rows["person"] = batch.person
     if spec.input.debounce:
-        slot = (batch.time - spec.time.start) // spec.input.debounce
-        pairs = np.column_stack([batch.sensor.astype(np.int64) + 1, slot])
-        rows["token"] = np.ascontiguousarray(pairs).view("S16")[:, 0]
+        slot = (batch.time - spec.time.start) % spec.time.period // spec.input.debounce
+        rows["slot"] = slot * len(spec.sensors) + batch.sensor + 1
         rows["count"] = np.minimum(rows["count"], 1)
-    elif batch.token is not None:
+    if batch.token is not None:
         # Sensors may number their events alike, and one message may speak for several of them.
         words = batch.token.copy().view("<i8").reshape(-1, 2)
         words[:, 0] ^= batch.sensor * (batch.token != b"")
         rows["token"] = words.view("S16")[:, 0]
     return rows[rows["count"] > 0]
+
+
+def lanes_of(rows: np.ndarray, lanes: int, by_person: bool) -> np.ndarray:
+    """A number for each row, which is the same for rows that must be screened together."""
+    if by_person:
+        return np.ascontiguousarray(rows["person"]).view("<u8")[::2] % lanes
+    return (rows["zone"] + rows["period"]) % lanes
 
 
 def _ranks(digests: np.ndarray) -> np.ndarray:
@@ -73,6 +88,7 @@ class Screen:
     """The state is a `USAGE` table, and a block holds all rows of some whole periods."""
 
     spec: Spec
+    zones: Sequence[int] | None = None  # those that are measured; others use up nobody's bounds
 
     def initial_state(self) -> np.ndarray:
         return np.zeros(0, USAGE)
@@ -80,6 +96,8 @@ class Screen:
     def step(
         self, usage: np.ndarray, rows: np.ndarray, notes: Counter[str]
     ) -> tuple[np.ndarray, Cells]:
+        if self.spec.input.person and len(self.zones or self.spec.zones) < len(self.spec.zones):
+            usage, rows = (each[np.isin(each["zone"], self.zones or ())] for each in (usage, rows))
         if len(rows):
             seen = int(rows["count"].sum())
             rows = self._visits(rows)
@@ -93,10 +111,15 @@ class Screen:
     def _visits(self, rows: np.ndarray) -> np.ndarray:
         """One row per person, zone and period, in that order, with repeats counted once."""
         columns = [_ranks(rows["person"]), rows["zone"], rows["period"], _ranks(rows["token"])]
-        order = np.lexsort([-rows["count"], *columns[::-1]])
+        slots = [rows["slot"]] if self.spec.input.debounce else []
+        order = np.lexsort([*slots, -rows["count"], *columns[::-1]])
         rows, columns = rows[order], [column[order] for column in columns]
         counted = rows["count"] * (_starts(*columns) | (rows["token"] == b""))
         first = np.flatnonzero(_starts(*columns[:3]))
+        if slots:  # an event with several copies lies in the earliest of their slots
+            visit, live = np.cumsum(_starts(*columns[:3])), np.flatnonzero(counted)
+            live = live[np.lexsort([rows["slot"][live], visit[live]])]
+            counted[live] *= _starts(visit[live], rows["slot"][live])
         visits = rows[first]
         visits["count"] = np.add.reduceat(counted, first)
         return visits

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
 
 _COMPACT_AT = 1 << 20
@@ -23,7 +24,6 @@ class EventBatch:
     count: np.ndarray | None = None
     person: np.ndarray | None = None  # 16-byte digests
     token: np.ndarray | None = None  # 16-byte digests of ids; empty where an event has none
-    source: str = ""  # the file that they came from
 
     def take(self, rows: np.ndarray) -> EventBatch:
         columns = {name: c for name, c in vars(self).items() if isinstance(c, np.ndarray)}
@@ -82,7 +82,10 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
 
 
 def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) -> Cells:
-    """One entry per cell, ordered by zone and period. No `count` means one event a row."""
+    """One entry per cell, ordered by zone and period. No `count` means one event a row.
+
+    Sums stop at the limit on counts, as the pre-filter would cut them, so none can overflow.
+    """
     first = int(period.min()) if len(period) else 0
     span = int(period.max(initial=first)) - first + 1
     index = np.multiply(zone, span, dtype=np.int64)
@@ -96,7 +99,11 @@ def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) ->
     sums = _add_up(index, count, size)
     used = np.flatnonzero(sums)
     zones, offsets = np.divmod(used if cells is None else cells[used], span)
-    return Cells(zones.astype(np.int32), _narrowed(offsets + first), _narrowed(sums[used]))
+    return Cells(
+        zones.astype(np.int32),
+        _narrowed(offsets + first),
+        _narrowed(np.minimum(sums[used], limits.COUNT)),
+    )
 
 
 def merge_cells(pieces: Sequence[Cells]) -> Cells:
@@ -149,11 +156,14 @@ class Locator:
         notes["events"] += len(batch.time) if batch.count is None else int(batch.count.sum())
         return batch
 
+    def keeps(self, batch: EventBatch) -> np.ndarray:
+        """Which events `select` returns."""
+        stop = np.inf if self._stop is None else self._stop
+        return (batch.sensor >= 0) & (batch.time >= self._first) & (batch.time < stop)
+
     def place(self, batch: EventBatch) -> tuple[np.ndarray, np.ndarray]:
         """The zone and period of each selected event."""
-        period = batch.time - self._clock.start
-        period //= self._clock.period
-        return self._zone_of.take(batch.sensor), period
+        return self._zone_of.take(batch.sensor), self._clock.period_of(batch.time)
 
     def cells(self, batch: EventBatch) -> Cells:
         return sum_cells(*self.place(batch), batch.count)

@@ -6,6 +6,11 @@ from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.clock import format_duration
 from beam_dp.spec.types import Spec
 
+NOT_PRIVATE = (
+    "NOT PRIVATE: the noise of this release, or of the signal that its model was fitted on, comes "
+    "from a known seed, and anyone can remove it."
+)
+
 
 def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
@@ -40,7 +45,7 @@ def in_words(spec: Spec) -> str:
 
 
 def in_numbers(spec: Spec, prefilter: Prefilter) -> dict[str, Any]:
-    stated = spec.to_dict()["privacy"]
+    stated = spec.to_public_dict()["privacy"]
     return stated | {
         "min_gap": format_duration(spec.privacy.min_gap * spec.time.period),
         "zones_per_person": spec.privacy.zones_per_person,

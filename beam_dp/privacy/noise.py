@@ -16,6 +16,7 @@ import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from scipy.special import ndtri
 
+from beam_dp.errors import BeamDpError
 from beam_dp.privacy.keys import Key
 
 # Past this, most draws would take the slow path.
@@ -26,7 +27,8 @@ FLOAT_MARGIN = 2.0**-44
 
 def draw(key: Key, channel: int, first: int, values: np.ndarray, sigma: float) -> np.ndarray:
     """The noise for the integers `values`, which a channel has in periods `first` and on."""
-    assert 0 <= channel < 1 << 20 and first >= 0 and first + len(values) < 1 << 36
+    if not (0 <= channel < 1 << 20 and 0 <= first < (1 << 36) - len(values)):
+        raise BeamDpError("The release has run out of period numbers. Start a new one.")
     blocks = np.empty((len(values), 2), "<u8")
     blocks[:, 0] = np.arange(first, first + len(values), dtype=np.uint64) | np.uint64(channel << 36)
     blocks[:, 1] = values.astype(np.int64, copy=False).view(np.uint64)

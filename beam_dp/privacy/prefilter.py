@@ -62,6 +62,9 @@ def linked(links: Iterable[Iterable[int]]) -> list[list[int]]:
 
 def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
     """μ: the sensitivity of the channels, each divided by its sigma. It is rounded up."""
+    shapes = {id(feed.taps): feed.taps for channel in channels for feed in channel.feeds}
+    if not all(np.linalg.norm(g * 1.0) <= sensitivity.MAX_TAP_NORM for g in shapes.values()):
+        raise BeamDpError("The pre-filter is damaged: its taps are too large for exact sums.")
     columns: dict[int, sensitivity.Column] = {}
     for number, channel in enumerate(channels):
         for feed in channel.feeds:
@@ -77,6 +80,11 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
         bounds.append(bounder.group([columns[zone] for zone in members], events) / sigma**2)
     squared = sensitivity.worst_person(bounds, privacy.zones_per_person)
     return math.sqrt(squared) * sensitivity.ROUND_UP
+
+
+def gain(channels: Sequence[Channel]) -> int:
+    """The most by which a channel can multiply a count that all its zones have."""
+    return max(sum(len(f.zones) * int(np.abs(f.taps).sum()) for f in c.feeds) for c in channels)
 
 
 def allowed_shift(privacy: Privacy) -> float:
@@ -110,10 +118,18 @@ class Prefilter:
         return shift_of(self.channels, self.privacy)
 
     @functools.cached_property
+    def cap(self) -> int:
+        """A public cap on counts that rules out overflow. It is the same in every channel, so
+        capping never widens a difference."""
+        return min(limits.COUNT, (1 << 62) // max(gain(self.channels), 1))
+
+    @functools.cached_property
     def shards(self) -> tuple[Shard, ...]:
         size = -(-len(self.channels) // MAX_SHARDS)
         starts = range(0, len(self.channels), size)
-        return tuple(Shard(first, self.channels[first : first + size]) for first in starts)
+        return tuple(
+            Shard(first, self.channels[first : first + size], self.cap) for first in starts
+        )
 
     @functools.cached_property
     def zones(self) -> list[int]:
@@ -161,6 +177,7 @@ class Shard:
 
     first: int
     channels: tuple[Channel, ...]
+    cap: int
 
     @functools.cached_property
     def zones(self) -> list[int]:
@@ -169,15 +186,6 @@ class Shard:
     @functools.cached_property
     def memory(self) -> int:
         return max(len(feed.taps) for channel in self.channels for feed in channel.feeds) - 1
-
-    @functools.cached_property
-    def _cap(self) -> int:
-        """A public cap on counts that rules out overflow. Capping never widens a difference."""
-        gain = max(
-            sum(len(feed.zones) * int(np.abs(feed.taps).sum()) for feed in channel.feeds)
-            for channel in self.channels
-        )
-        return min(limits.COUNT, (1 << 62) // max(gain, 1))
 
     def initial_state(self) -> ShardState:
         return ShardState(0, np.zeros((len(self.zones), 0), np.int64))
@@ -192,7 +200,7 @@ class Shard:
     def filter(self, state: ShardState, counts: np.ndarray) -> tuple[ShardState, np.ndarray]:
         """Gu, exactly. It is still private."""
         periods = counts.shape[1]
-        window = np.concatenate([state.counts, np.clip(counts, 0, self._cap)], 1, dtype=np.int64)
+        window = np.concatenate([state.counts, np.clip(counts, 0, self.cap)], 1, dtype=np.int64)
         rows = {zone: row for row, zone in enumerate(self.zones)}
         filtered = np.zeros((len(self.channels), periods), np.int64)
         for values, channel in zip(filtered, self.channels):

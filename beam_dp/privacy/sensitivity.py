@@ -5,16 +5,19 @@ One person changes the counts of at most `zones_per_person` zones. In each, they
 """
 
 import dataclasses
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from beam_dp.convolution import convolve_exactly
+from beam_dp.convolution import convolve_exactly, split_digit
 from beam_dp.spec.types import Privacy
 
 # All correlations are exact integers. This covers the float sums of them, whose terms are
 # positive and fewer than 2²⁰ in a row.
 ROUND_UP = 1 + 1e-9
+# The largest ℓ2 norm of taps. By Cauchy-Schwarz, their correlations then stay below 2⁶⁰.
+MAX_TAP_NORM = 2.0**30
 _PAIRWISE_ZONES = 64
 
 # A zone's integer taps in each channel that it feeds.
@@ -56,10 +59,15 @@ def _cross_correlation(a: Column, b: Column) -> np.ndarray:
     """The correlation of two columns at every lag, summed over channels; lag 0 is the middle."""
     shared = a.keys() & b.keys()
     reach = max((max(len(a[c]), len(b[c])) for c in shared), default=1)
-    total = np.zeros(2 * reach - 1, np.int64)
-    for c in shared:
-        total[reach - len(b[c]) : reach + len(a[c]) - 1] += correlate(a[c], b[c])
-    return total.astype(float)
+    # One channel's correlation fits in 63 bits, and their sum need not: it is kept in two halves.
+    high, low = np.zeros((2, 2 * reach - 1), np.int64)
+    pairs = {(id(a[c]), id(b[c])): (a[c], b[c]) for c in shared}
+    for name, copies in Counter((id(a[c]), id(b[c])) for c in shared).items():
+        x, y = pairs[name]
+        for total, half in zip((high, low), split_digit(correlate(x, y), 32)):
+            total[reach - len(y) : reach + len(x) - 1] += copies * half
+    carry, low = split_digit(low, 32)
+    return (high + carry) * 2.0**32 + low
 
 
 def column_bound(column: Column, visits: int, gap: int) -> float:

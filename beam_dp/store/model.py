@@ -39,6 +39,7 @@ def write_model(model: CountModel, path: str | Path) -> None:
         "zones": model.zones,
         "sensors": model.sensors,
         "values": model.values,
+        "not_private": not model.private,
         "history": model.history
         and dict(zip(("start", "end"), map(clock.format_instant, model.history))),
         "mean": mean.tolist(),
@@ -157,4 +158,5 @@ def _build(stored: dict[str, Any], source: str) -> Model:
         ),
         armax=tuple(_armax(each, m) for each in stored.get("armax", [])),
         source=source,
+        private=not stored.get("not_private", False),
     )

@@ -7,42 +7,9 @@ from beam_dp.mechanisms.decision_feedback.filters import feedback_filter
 from beam_dp.mechanisms.decision_feedback.loop import Loop
 from beam_dp.mechanisms.wiener.blocks import on_grid
 from beam_dp.mechanisms.wiener.solver import Problem
-from beam_dp.privacy import calibration
+from testbed.sources import AVERAGE, IDENTITY, TABLE, binary_plan, chain
 from tests import support
 from tests.support import ar_model, make_spec, measured_mse, one_output, planned_mse, run_on_counts
-
-PERIODS = 100_000
-IDENTITY, AVERAGE = {"type": "count"}, {"type": "moving_average", "window": 20}
-# The reference table: F, sigma, and the linear smoother's MSE times 10⁴.
-TABLE = [
-    (AVERAGE, 0.1, 1.56),
-    (AVERAGE, 0.2, 3.5),
-    (AVERAGE, 0.5, 15.9),
-    (IDENTITY, 0.2, 228),
-    (IDENTITY, 0.3, 355),
-    (IDENTITY, 1, 887),
-]
-
-
-def chain(periods=PERIODS):
-    """0 and 1, flipping with probability 0.1."""
-    return (np.cumsum(np.random.default_rng(1).random((1, periods)) < 0.1, axis=1) % 2).astype(
-        np.int64
-    )
-
-
-def binary_plan(filter_, sigma, mechanism, **settings):
-    privacy = {"epsilon": calibration.epsilon_at(1e-6, 1 / sigma), "events_per_visit": 1}
-    spec = make_spec(
-        zones={"z": ["s"]},
-        outputs=one_output(filter_),
-        privacy=privacy,
-        time=support.end_after(PERIODS),
-        mechanism={"delay": 20} | settings,
-    )
-    return beam_dp.design(
-        spec, model=ar_model("z", 0.8, 0.09, mean=0.5, values="binary"), mechanism=mechanism
-    )
 
 
 @pytest.mark.parametrize(("filter_", "sigma", "smoother"), TABLE)

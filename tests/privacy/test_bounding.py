@@ -34,7 +34,7 @@ def test_any_split_equals_a_plain_loop(events, visits, gap, zones, cuts):
     privacy = {"visits_per_zone": visits, "min_gap": gap, "zones_per_person": zones}
     screen = Screen(support.make_spec(input={"person": "p"}, privacy=privacy))
     rows = np.array(
-        [(bytes([person]), zone, period, b"", 1) for period, zone, person in events], ROW
+        [(bytes([person]), zone, period, b"", 0, 1) for period, zone, person in events], ROW
     )
     usage, kept = screen.initial_state(), 0
     for low, high in zip([0, *sorted(cuts)], [*sorted(cuts), 20]):
@@ -50,7 +50,11 @@ def gather(spec, frame):
 
 
 def counts_of(spec, frame):
-    return gather(spec, frame).screened(spec)[1].dense(range(len(spec.zones)), 0, spec.time.periods)
+    return (
+        gather(spec, frame)
+        .screened(spec, spec.used_zones)
+        .dense(range(len(spec.zones)), 0, spec.time.periods)
+    )
 
 
 def test_removing_any_one_bike_stays_within_the_bounds():
@@ -76,7 +80,8 @@ def test_removing_any_one_bike_stays_within_the_bounds():
 
 def test_one_person_under_several_spellings_has_one_allowance():
     log = support.events(4, 1, sensors=["m3"]).assign(badge=["7", "007", "7.0", " 7"])
-    assert counts_of(support.make_spec(input={"person": "badge"}), log).sum() == 2
+    source = {"person": "badge", "ignore_zeros": True}
+    assert counts_of(support.make_spec(input=source), log).sum() == 2
 
 
 def test_debounce_keeps_one_event_per_sensor_and_slot():
@@ -98,3 +103,22 @@ def test_ids_are_compared_within_a_sensor():
     log = pd.DataFrame({"time": support.START, "sensor": ["m1", "m1", "m2", "m1", "m1"]})
     spec = support.make_spec(input={"id": "number"})
     assert counts_of(spec, log.assign(number=["1", "1", "1", "", ""])).sum() == 4
+
+
+def test_ids_and_debounce_both_apply():
+    seconds, numbers = [0, 40, 41, 70, 100], ["1", "1", "2", "3", ""]
+    log = pd.DataFrame({"time": support.START + pd.to_timedelta(seconds, "s"), "number": numbers})
+    spec = support.make_spec(input={"id": "number", "debounce": "30s"})
+    assert counts_of(spec, log.assign(sensor="m1")).sum() == 4
+    assert counts_of(spec, log.assign(sensor="m1", number="1")).sum() == 1
+    assert counts_of(spec, log.assign(sensor="m1", time=support.START)).sum() == 1
+
+
+def test_a_zone_that_feeds_no_output_uses_up_no_bounds():
+    spec = support.make_spec(input={"person": "badge"}, privacy={"zones_per_person": 1})
+    log = pd.DataFrame({"time": ["2024-01-01 01:00", "2024-01-01 02:00"], "sensor": ["m4", "m3"]})
+    plan, log = beam_dp.design(spec), log.assign(badge=1)
+    support.assert_same_release(
+        *(beam_dp.release(plan, some, insecure_seed=1) for some in (log, log[1:]))
+    )
+    assert counts_of(spec, log).sum(axis=1).tolist() == [0, 1, 0]

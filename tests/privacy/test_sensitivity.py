@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import beam_dp
 from beam_dp.privacy import prefilter
-from beam_dp.privacy.prefilter import Channel, Feed, Prefilter
+from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, shift_of
 from beam_dp.privacy.sensitivity import column_bound
 from beam_dp.spec.types import Privacy
 from tests import support
@@ -153,3 +153,28 @@ def test_a_prefilter_with_too_little_noise_cannot_be_built():
     real = beam_dp.design(support.make_spec()).prefilter
     with pytest.raises(beam_dp.BeamDpError, match="too little noise"):
         Prefilter(tuple(Channel(c.feeds, c.sigma * 0.9999) for c in real.channels), real.privacy)
+
+
+def test_correlations_summed_over_many_channels_do_not_overflow():
+    copies, privacy = 65_537, support.make_spec(privacy={"visits_per_zone": 2}).privacy
+    channels = [Channel((Feed((0,), np.array([1 << 24])),), 1.0)] * copies
+    exact = 2 * 2**24 * (2 * copies) ** 0.5  # two events in each of two periods
+    assert exact <= shift_of(channels, privacy) <= exact * (1 + 1e-8)
+
+
+def test_taps_whose_correlations_could_overflow_are_refused():
+    with pytest.raises(beam_dp.BeamDpError, match="too large"):
+        shift_of([Channel((Feed((0,), np.array([1 << 32])),), 1.0)], support.make_spec().privacy)
+
+
+@pytest.mark.parametrize("mechanism", ["zfe", "output_noise"])
+def test_200_zones_in_one_channel_keep_the_largest_counts(mechanism):
+    spec = support.make_spec(
+        zones=support.numbered_zones(200),
+        outputs=support.one_output({"type": "moving_sum", "window": 20}),
+        privacy={"zones_per_person": 1},
+    )
+    plan, counts = beam_dp.design(spec, mechanism=mechanism), np.full((200, 120), 2**31 - 1)
+    assert len(plan.prefilter.channels) == 1
+    values = support.run_on_counts(plan, counts).values
+    assert values == pytest.approx(support.reference_outputs(spec, counts), rel=1e-4)

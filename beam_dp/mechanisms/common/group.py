@@ -33,6 +33,14 @@ class Estimates:
     def periods(self) -> int:
         return int(self.values.shape[1])
 
+    def then(self, later: Estimates) -> Estimates:
+        """These and the periods that follow them."""
+        if not (self.periods and later.periods):
+            return self if self.periods else later
+        assert later.first == self.first + self.periods
+        pairs = (self.values, later.values), (self.stderr, later.stderr)
+        return Estimates(self.names, self.first, *map(np.hstack, pairs))
+
     def between(self, first: int, stop: int) -> Estimates:
         """Those of the periods from `first` up to `stop` that are here."""
         low, high = max(first - self.first, 0), max(stop - self.first, 0)
@@ -175,6 +183,14 @@ class Group:
         return GroupState(
             np.array(self.channels), 0, np.zeros((len(self.channels), 0), np.int64), {}
         )
+
+    def resume(
+        self, next_period: int, signal: np.ndarray, saved: Sequence[GroupState]
+    ) -> GroupState:
+        """The state after a signal (all channels × its latest periods) that others may have run."""
+        own = last_periods(signal[self.channels], self.memory)
+        learnt = self.refiner.recall(self, saved) if self.refiner else {}
+        return GroupState(np.array(self.channels), next_period, own, learnt)
 
     def step(self, state: GroupState, signal: np.ndarray) -> tuple[GroupState, Estimates]:
         """The next block of the signal (channels × periods) in, the values now due out."""
