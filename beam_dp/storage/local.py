@@ -1,12 +1,19 @@
-"""The file operations that formats need. `transforms.storage` does them for gs:// and s3://."""
+"""The file operations that formats need. `transforms.storage` does them all for gs:// and s3://.
 
+Conditional writes work on those without Beam, so that `release` can use a remote ledger.
+"""
+
+import contextlib
 import glob
+import hashlib
 import os
 import shutil
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-from beam_dp.files import write_atomically
+from beam_dp.files import locked, write_atomically
+from beam_dp.storage import objects
 
 
 def join(folder: str, *names: str) -> str:
@@ -65,6 +72,53 @@ class Storage:
     def write(self, path: str, data: bytes) -> None:
         """Readers see all of the data or none."""
         write_atomically(Path(path), data)
+
+    def write_uncached(self, path: str, data: bytes) -> None:
+        """For a public file that will change."""
+        if objects.is_object(path):
+            objects.store_of(path, self.settings()).write(path, data, objects.ANY)
+        else:
+            self.write(path, data)
+
+    def settings(self) -> Mapping[str, Any]:
+        """Beam's options, for the clients of object stores."""
+        return {}
+
+    def read_version(self, path: str) -> tuple[bytes, str] | None:
+        """A file's content and a name for this version of it, or None if there is no file."""
+        if is_remote(path):
+            return objects.store_of(path, self.settings()).read(path)
+        try:
+            data = Path(path).read_bytes()
+        except FileNotFoundError:
+            return None
+        return data, hashlib.sha256(data).hexdigest()
+
+    def replace(self, path: str, data: bytes, version: str | None, mode: int = 0o666) -> str | None:
+        """Writes only if the file is still at `version`, or absent for None. Returns the new
+        version, or None if another writer came first."""
+        if is_remote(path):
+            return objects.store_of(path, self.settings()).write(path, data, version)
+        real = Path(os.path.realpath(path))  # so that a link is followed, not replaced
+        with locked(real.with_name(real.name + ".lock")):
+            found = self.read_version(str(real))
+            if (found and found[1]) != version:
+                return None
+            write_atomically(real, data, mode)
+        return hashlib.sha256(data).hexdigest()
+
+    def stamp(self, path: str) -> str | None:
+        """Text that changes when the file does, or None if there is no file."""
+        try:
+            status = os.stat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+    def remove(self, paths: Iterable[str]) -> None:
+        for path in paths:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(path)
 
     def rename(self, source: str, target: str) -> None:
         os.replace(source, target)

@@ -4,9 +4,10 @@ A release is composed with every other whose time range overlaps its own. Zones 
 excuse nothing: one person can pass the sensors of both.
 """
 
+import logging
 import math
+import os
 import time
-from pathlib import Path
 from typing import Any
 
 from beam_dp import files
@@ -15,6 +16,7 @@ from beam_dp.privacy import calibration
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.clock import SECOND, format_instant, parse_instant
 from beam_dp.spec.types import Budget, Spec
+from beam_dp.storage.local import Storage, is_remote
 
 FORMAT_VERSION = 1
 Entry = dict[str, Any]
@@ -35,19 +37,27 @@ def make_entry(release_id: str, spec: Spec, prefilter: Prefilter) -> Entry:
     }
 
 
-def read(path: str | Path) -> list[Entry]:
-    if not Path(path).exists():
-        return []
-    ledger = files.from_json(
-        files.read_small(path, "ledger", 1 << 30), path, "ledger", FORMAT_VERSION
-    )
+def _load(path: str, storage: Storage) -> tuple[list[Entry], str | None]:
+    try:
+        found = storage.read_version(path)
+    except OSError as error:
+        raise BeamDpError(
+            f"{path}: cannot read the ledger: {error.strerror}. Check the path."
+        ) from None
+    if found is None:
+        return [], None
+    ledger = files.from_json(found[0], path, "ledger", FORMAT_VERSION)
     try:
         for entry in ledger["releases"]:
             if not (entry["gaussian_mu"] > 0 and _range(entry) and entry["release_id"]):
                 raise ValueError
     except (KeyError, TypeError, ValueError, AttributeError):
         raise BeamDpError(f"{path}: the ledger is damaged. Restore it from a copy.") from None
-    return list(ledger["releases"])
+    return list(ledger["releases"]), found[1]
+
+
+def read(path: str, storage: Storage) -> list[Entry]:
+    return _load(path, storage)[0]
 
 
 def _range(entry: Entry) -> tuple[float, float]:
@@ -65,21 +75,6 @@ def spent(entries: list[Entry], delta: float) -> float:
     return calibration.epsilon_at(delta, calibration.compose(e["gaussian_mu"] for e in entries))
 
 
-def _replace(budget: Budget, release_id: str, entry: Entry | None) -> None:
-    path = Path(budget.ledger)
-    with files.locked(path.with_name(path.name + ".lock")):
-        before = read(path)
-        entries = [other for other in before if other["release_id"] != release_id]
-        if entry:
-            if any(old | {"recorded": 0} == entry | {"recorded": 0} for old in before):
-                return
-            entries.append(entry)
-            _check(budget, entry, entries)
-        files.write_atomically(
-            path, files.to_json({"format_version": FORMAT_VERSION, "releases": entries})
-        )
-
-
 def _check(budget: Budget, entry: Entry, entries: list[Entry]) -> None:
     for affected in overlapping(entry, entries):
         together = overlapping(affected, entries)
@@ -94,13 +89,39 @@ def _check(budget: Budget, entry: Entry, entries: list[Entry]) -> None:
             )
 
 
-def charge(release_id: str, spec: Spec, prefilter: Prefilter) -> None:
+def _admitted(budget: Budget, entry: Entry, before: list[Entry]) -> list[Entry] | None:
+    """The entries with this one, or None if it is already there. Refuses what does not fit."""
+    if any(old | {"recorded": 0} == entry | {"recorded": 0} for old in before):
+        return None
+    if before and not is_remote(budget.ledger) and os.stat(budget.ledger).st_nlink > 1:
+        raise BeamDpError(
+            f"{budget.ledger} has a second name, by a hard link, which would keep the old "
+            "content. Make that name a symbolic link."
+        )
+    entries = [*(old for old in before if old["release_id"] != entry["release_id"]), entry]
+    _check(budget, entry, entries)
+    return entries
+
+
+def require_room(spec: Spec, prefilter: Prefilter, storage: Storage) -> None:
+    """Refuses early what `charge` would refuse. It writes nothing."""
+    if budget := spec.privacy.budget:
+        _admitted(budget, make_entry("", spec, prefilter), read(budget.ledger, storage))
+
+
+def charge(release_id: str, spec: Spec, prefilter: Prefilter, storage: Storage) -> None:
     """Records a release before any of it is published, or refuses it. Safe to repeat."""
-    if spec.privacy.budget:
-        _replace(spec.privacy.budget, release_id, make_entry(release_id, spec, prefilter))
-
-
-def refund(release_id: str, spec: Spec) -> None:
-    """Removes a release of which nothing was published."""
-    if spec.privacy.budget:
-        _replace(spec.privacy.budget, release_id, None)
+    budget, entry = spec.privacy.budget, make_entry(release_id, spec, prefilter)
+    while budget:
+        before, version = _load(budget.ledger, storage)
+        if (entries := _admitted(budget, entry, before)) is None:
+            return
+        data = files.to_json({"format_version": FORMAT_VERSION, "releases": entries})
+        if storage.replace(budget.ledger, data, version):
+            if version is None:
+                logging.getLogger("beam_dp").warning(
+                    "Started a new ledger at %s. If earlier releases about these people are in "
+                    "another one, they were not counted: correct privacy.budget.ledger.",
+                    budget.ledger,
+                )
+            return

@@ -4,6 +4,7 @@ A one-off release is first written to a staging folder that readers ignore. Stag
 commits it. From then on any attempt, or a later run, only moves those same bytes into place.
 """
 
+import dataclasses
 import json
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -33,14 +34,43 @@ COMMIT_REFUSED = (
 )
 _STAGING = "_staging-"
 _ROWS_PER_PART = 1 << 21
+_BULK_ROWS, _BULK_PERIODS = 1 << 18, 1 << 12
 
 
 def periods_per_part(outputs: int) -> int:
     return max(_ROWS_PER_PART // outputs, 1)
 
 
+@dataclasses.dataclass(frozen=True)
+class Cuts:
+    """Where one file of a stream ends and the next begins. It never depends on the events."""
+
+    outputs: int
+    periods: int | None  # of the whole release
+    size: int  # periods per file
+    backlog: int  # the periods that were over when the job began; they go into large files
+
+    @property
+    def bulk(self) -> int:
+        return max(min(_BULK_ROWS // self.outputs, _BULK_PERIODS), 1)
+
+    def end(self, first: int) -> int:
+        stop = max(first + self.size, min(first + self.bulk, self.backlog))
+        return min(stop, self.periods or stop)
+
+    def complete(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
+        """The files from period `first` on that end by `stop`."""
+        while first < (end := self.end(first)) <= stop:
+            yield first, end
+            first = end
+
+
 def part_name(first_period: int) -> str:
     return f"part-{first_period:010d}.parquet"
+
+
+def part_start(name: str) -> int:
+    return int(name.removeprefix("part-").removesuffix(".parquet"))
 
 
 def manifest_bytes(description: dict[str, Any], clock: Clock, periods: int) -> bytes:
@@ -98,6 +128,10 @@ class ReleaseFolder:
     def write(self, name: str, data: bytes) -> None:
         self.storage.write(join(self.path, name), data)
 
+    def write_manifest(self, data: bytes) -> None:
+        """For a release that goes on, whose manifest readers must not get from a cache."""
+        self.storage.write_uncached(join(self.path, MANIFEST), data)
+
     def write_once(self, name: str, data: bytes) -> None:
         """Nothing that readers may have seen is ever replaced."""
         if not self.has(name):
@@ -118,9 +152,13 @@ class ReleaseFolder:
         return False
 
     def require_empty(self) -> None:
-        """Refuses a folder with anything published in it, and clears what failed jobs left."""
-        self.finish_interrupted()
+        """Refuses a folder with anything published or committed in it. It changes nothing."""
         present = self._visible()
+        if MANIFEST not in present and any(self.has(join(n, MANIFEST)) for n in self._staged()):
+            raise BeamDpError(
+                f"{self.path} holds a release that was committed when its job died. `beam-dp run` "
+                "with this --output completes it, at no privacy cost."
+            )
         if MANIFEST in present:
             raise BeamDpError(
                 f"{self.path} already holds a release. Running again would publish a second noisy "
@@ -132,6 +170,9 @@ class ReleaseFolder:
             )
         if not is_remote(self.path):
             files.require_writable_folder(self.path)
+
+    def clear_staging(self) -> None:
+        """Removes what failed jobs left."""
         for name in self._staged():
             self.storage.remove_folder(join(self.path, name))
 
@@ -141,7 +182,8 @@ class ReleaseFolder:
     def commit(self, release_id: str, parts: int, manifest: bytes) -> None:
         own = _STAGING + release_id
         if not self.has(join(own, MANIFEST)):
-            if self.has(MANIFEST) and own not in self._staged():
+            done = self.has(MANIFEST) and self.storage.read(join(self.path, MANIFEST)) == manifest
+            if done and own not in self._staged():
                 return  # a retry of a commit that went through
             staged = [n for n in self.storage.list(join(self.path, own)) if n.endswith(".staged")]
             if len(staged) == parts:
@@ -158,3 +200,4 @@ class ReleaseFolder:
         for name in [*parts, MANIFEST]:
             self.storage.rename(join(folder, name), join(self.path, name.removesuffix(".staged")))
         self.storage.remove_folder(folder)
+        self.clear_staging()

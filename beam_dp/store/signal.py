@@ -37,7 +37,7 @@ class Origin:
         return {
             "release_id": self.release_id,
             "private": self.private,
-            "spec": self.spec.to_dict(),
+            "spec": self.spec.to_public_dict(),
             "mechanism": self.mechanism,
             "prefilter": self.prefilter.to_dict(),
         }

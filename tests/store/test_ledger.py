@@ -1,9 +1,15 @@
+import copy
 import json
 
+import apache_beam as beam
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 import beam_dp
 from tests import support
+from tests.transforms.recording import Recorder
 
 BUDGET = {"budget": {"epsilon": 1.5, "delta": 1e-6, "ledger": "ledger.json"}}
 
@@ -46,3 +52,78 @@ def test_a_damaged_ledger_is_not_taken_for_an_empty_one(tmp_path):
         (tmp_path / "ledger.json").write_text(content)
         with pytest.raises(beam_dp.BeamDpError, match="damaged"):
             beam_dp.release(plan, support.events())
+
+
+def entries(folder):
+    return json.loads((folder / "ledger.json").read_text())["releases"]
+
+
+def test_a_job_is_charged_each_time_that_it_runs_and_not_when_it_is_built(tmp_path):
+    plan = beam_dp.design(beam_dp.Spec.from_file(support.write_spec(tmp_path, privacy=BUDGET)))
+    pipeline, rows = beam.Pipeline(FnApiRunner()), Recorder()
+    events = pipeline | beam.Create([beam_dp.Event("m1", "2024-01-01")])
+    events | beam_dp.PrivateFilter(plan) | rows.sink()
+    assert [path.name for path in tmp_path.iterdir()] == ["spec.yaml"]
+    template = pipeline.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
+    for runs in (1, 2):
+        FnApiRunner().run_via_runner_api(copy.deepcopy(template), pipeline.options)
+        assert len(entries(tmp_path)) == runs
+    with pytest.raises(Exception, match="over the budget"):
+        pipeline.run()
+    assert len(rows.elements) == 2 * 240
+
+
+@pytest.mark.parametrize("flag", ["--update", "--savepoint_path=somewhere"])
+@pytest.mark.parametrize("source", ["log.csv", "pubsub://projects/p/subscriptions/s"])
+def test_a_resume_that_the_runner_would_ignore_is_refused(flag, source, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PUBSUB_EMULATOR_HOST", "127.0.0.1:1")
+    support.events().to_csv("log.csv")
+    job = ["run", support.write_spec(tmp_path), "--input", source, "--output", "out", flag]
+    assert flag.partition("=")[0] in cli(*job, status=2).err
+    plan = beam_dp.design(support.make_spec())
+    pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions([flag]))
+    with pytest.raises(beam_dp.BeamDpError, match="would ignore it"):
+        pipeline | beam_dp.ReadEvents(source, plan.spec) | beam_dp.PrivateFilter(plan)
+
+
+def test_links_round_trips_and_new_ledgers(tmp_path, caplog):
+    spec = beam_dp.Spec.from_file(support.write_spec(tmp_path, privacy=BUDGET))
+    beam_dp.release(beam_dp.design(beam_dp.Spec.from_dict(spec.to_dict())), support.events())
+    assert "Started a new ledger" in caplog.text and len(entries(tmp_path)) == 1
+    (tmp_path / "other").mkdir()
+    linked = beam_dp.design(
+        beam_dp.Spec.from_file(support.write_spec(tmp_path / "other", privacy=BUDGET))
+    )
+    (link := tmp_path / "other/ledger.json").hardlink_to(tmp_path / "ledger.json")
+    with pytest.raises(beam_dp.BeamDpError, match="hard link"):
+        beam_dp.release(linked, support.events())
+    link.unlink()
+    link.symlink_to(tmp_path / "ledger.json")
+    caplog.clear()
+    beam_dp.release(linked, support.events())
+    assert link.is_symlink() and len(entries(tmp_path)) == 2 and "new ledger" not in caplog.text
+
+
+def test_status_adds_up_releases_over_separate_days(cli, tmp_path):
+    for day in (1, 2):
+        clock = {"start": f"2024-01-0{day}", "end": f"2024-01-0{day} 06:00"}
+        spec = support.write_spec(tmp_path, privacy=BUDGET, time=clock)
+        beam_dp.release(beam_dp.design(beam_dp.Spec.from_file(spec)), support.events())
+    assert "in all of these releases gets epsilon 1.45" in cli("status", spec).out
+
+
+def test_a_model_of_a_seeded_signal_makes_nothing_private(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    support.write_spec(tmp_path, time=support.end_after(10_080))
+    support.events(20_000, 10_080).to_csv("log.csv")
+    job = ["run", "spec.yaml", "--input", "log.csv", "--output"]
+    cli(*job, "a", "--insecure-seed", 1, "--save-signal", "seeded")
+    cli("fit", "spec.yaml", "--signal", "seeded", "--output", "model.json")
+    assert "NOT PRIVATE" in cli(*job, "b", "--model", "model.json").err
+    cli(*job, "c", "--state", "state", "--until", "2024-01-02")
+    cli("apply", "spec.yaml", "--signal", "state", "--output", "d", "--model", "model.json")
+    cli(*job, "c", "--state", "state", "--until", "2024-01-03", "--model", "model.json")
+    cli(*job, "c", "--state", "state", "--until", "2024-01-04", "--mechanism", "zfe")
+    for name in "bcd":
+        assert json.loads((tmp_path / name / "_release.json").read_text())["private"] is False

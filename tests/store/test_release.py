@@ -30,14 +30,17 @@ def test_a_commit_cut_short_is_completed_with_the_same_bytes(moves, tmp_path):
     with pytest.raises(OSError, match="gone"):
         staged(tmp_path, "first", Dying()).commit("first", 2, b"manifest")
     assert not (tmp_path / MANIFEST).exists()
-    with pytest.raises(BeamDpError, match="already holds a release"):
+    with pytest.raises(BeamDpError, match="committed when its job died"):
         ReleaseFolder(str(tmp_path), Storage()).require_empty()
+    assert ReleaseFolder(str(tmp_path), Storage()).finish_interrupted()
     assert contents(tmp_path) == {MANIFEST: "manifest", "a": "first", "b": "first"}
 
 
 def test_what_an_uncommitted_job_left_is_cleared(tmp_path):
     staged(tmp_path, "first").require_empty()
-    assert contents(tmp_path) == {}
+    staged(tmp_path, "second").commit("second", 2, b"manifest")
+    assert contents(tmp_path) == {MANIFEST: "manifest", "a": "second", "b": "second"}
+    assert len([*tmp_path.iterdir()]) == 3
 
 
 def test_of_two_jobs_in_one_folder_one_publishes_and_can_retry(tmp_path):
