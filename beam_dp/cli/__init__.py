@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from beam_dp.cli.arguments import build_parser
-from beam_dp.errors import BeamDpError
+from beam_dp.errors import BeamDpError, printable
 
 
 class _Remarks(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr)
+        print(prefix + printable(record.getMessage()), file=sys.stderr)
 
 
 def _set_up_logging(verbose: bool) -> None:
@@ -69,6 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         lines = str(error).strip().splitlines() or [""]
         cause = lines[0] if len(lines) == 1 else f"{lines[0]} ... {lines[-1]}"
         print(
-            f"error: {type(error).__name__}: {cause}\nAdd --verbose for details.", file=sys.stderr
+            f"error: {type(error).__name__}: {printable(cause)}\nAdd --verbose for details.",
+            file=sys.stderr,
         )
         return 1

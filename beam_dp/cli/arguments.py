@@ -78,15 +78,15 @@ def build_parser() -> argparse.ArgumentParser:
         "run",
         "publish a release; this spends privacy",
         "spec --input --mechanism --model --insecure-seed",
-        "--input also takes pubsub://projects/P/subscriptions/S. Other options, such as "
-        "--runner, go to Beam.",
+        "--input also takes pubsub://projects/P/subscriptions/S or kafka://HOST:PORT/TOPIC. "
+        "Other options, such as --runner, go to Beam.",
     )
     run.add_argument(
         "--output", nargs="+", action="extend", required=True, metavar="DIR",
-        help="a new folder, pubsub://projects/P/topics/T, or one of each",
+        help="a new folder, a pubsub:// or kafka:// topic, or one of each",
     )  # fmt: skip
     run.add_argument(
-        "--state", metavar="DIR", help="a private folder through which runs continue one release"
+        "--state", metavar="DIR", help="a private folder through which jobs continue one release"
     )
     run.add_argument(
         "--until", metavar="TIME", help="with --state: publish the periods that end by then"
@@ -105,6 +105,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument(
         "--periods-per-file", type=int, default=1, metavar="N", help="of a stream; default: 1"
+    )
+
+    run.add_argument(
+        "--kafka-config", metavar="FILE", help="client properties, such as for TLS and SASL"
     )
 
     fit = command("fit", "learn a model from public history or from a released signal", "spec")

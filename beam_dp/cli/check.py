@@ -37,6 +37,8 @@ def main(arguments: argparse.Namespace) -> int:
             f"Bad row: {p}." for p in found["bad_rows"]
         ]:
             print(line)
+    for doubt in found["doubts"]:
+        common.LOG.warning(doubt)
     if found["bad_rows"] and spec.input.on_bad_rows == "fail":
         common.LOG.warning(
             "`run` would stop at %s. To skip bad rows, set input.on_bad_rows: skip.",

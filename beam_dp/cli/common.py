@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from beam_dp.errors import printable
 from beam_dp.spec.types import Spec
 from beam_dp.storage.local import Storage, is_remote
 from beam_dp.store.model import Model
@@ -69,14 +70,16 @@ def read_log(spec: Spec, patterns: Sequence[str]) -> Iterator["Piece"]:
 
 
 def print_json(document: Any) -> None:
-    print(json.dumps(document, indent=2, ensure_ascii=False))
+    lines = json.dumps(document, indent=2, ensure_ascii=False).split("\n")
+    print(*map(printable, lines), sep="\n")
 
 
 def print_text(text: str) -> None:
-    print(textwrap.fill(text, 96, break_on_hyphens=False, break_long_words=False))
+    print(textwrap.fill(printable(text), 96, break_on_hyphens=False, break_long_words=False))
 
 
 def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
+    rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows)]
     for row in rows:
         cells = [

@@ -41,7 +41,7 @@ def main(arguments: argparse.Namespace) -> None:
     if arguments.report:
         figures.require_matplotlib()
     gathered = gather.Gatherer(spec).add_pieces(common.read_log(spec, arguments.input)).result()
-    _, cells = gathered.screened(spec)
+    cells = gathered.screened(spec, spec.used_zones)
     for remark in gather.left_out(gathered.notes):
         common.LOG.info(remark)
     spec = _fit_range(spec, cells)

@@ -1,72 +1,34 @@
 """`beam-dp status`."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from beam_dp.cli import common
 from beam_dp.errors import BeamDpError, listing
-from beam_dp.spec.types import Spec
-from beam_dp.store import ledger
-from beam_dp.store import state as state_file
-from beam_dp.store.release import ReleaseFolder
+from beam_dp.jobs.status import status as find_status
 
 
-def _of_state(state: state_file.State) -> dict[str, Any]:
-    origin = state.origin
-    return {
-        "name": origin.spec.name,
-        "private": origin.private,
-        "mechanism": state.mechanism,
-        "published_until": origin.spec.time.label(state.published),
-        "periods": state.published,
-        "interrupted": bool(state.pending),
-    }
-
-
-def _gather(path: str) -> dict[str, Any]:
-    if path.endswith((".yaml", ".yml")):
-        budget = Spec.from_file(path).privacy.budget
-        if budget is None:
-            raise BeamDpError(
-                f"{path} has no privacy.budget, and so no ledger. Name a state folder instead."
-            )
-        return {
-            "budget": {"epsilon": budget.epsilon, "delta": budget.delta},
-            "ledger": ledger.read(budget.ledger),
-        }
-    if Path(path).is_file():
-        return {"ledger": ledger.read(path)}
-    if state := state_file.load(Path(path)):
-        origin = state.origin
-        own = ledger.make_entry(origin.release_id, origin.spec, origin.prefilter) | {
-            "recorded": None
-        }
-        return {
-            "release": _of_state(state),
-            "ledger": ledger.read(state.ledger) if state.ledger else [own],
-        }
-    if manifest := ReleaseFolder(path, common.storage_for(path)).manifest():
-        keys = ("private", "mechanism", "published_until", "periods")
-        return {
-            "release": {"name": manifest["spec"]["name"]} | {key: manifest[key] for key in keys}
-        }
-    raise BeamDpError(f"{path} is no state folder, release, ledger or spec. Check the path.")
+def _print_stream(stream: dict[str, Any]) -> None:
+    state = "running" if stream["running"] else f"not running; last heard at {stream['last_heard']}"
+    print(f"The stream is {state}. Its watermark is {stream['watermark_lag_seconds']:,} s behind.")
+    if stream["running"] and stream["trouble"]:
+        common.print_text(f"Periods are held open: {stream['trouble']}.")
+    print(
+        f"Raw figures, for the operator only: {stream['messages']:,} messages, "
+        f"{stream['bad_messages']:,} bad messages, {stream['late_events']:,} late events."
+    )
 
 
 def main(arguments: argparse.Namespace) -> None:
-    if not (arguments.path or arguments.state):
+    if not (path := arguments.state or arguments.path):
         raise BeamDpError("Name a state folder, a release, a ledger, or a spec with a budget.")
-    status = _gather(arguments.state or arguments.path)
+    status = find_status(path, common.storage_for(path))
     entries = status.get("ledger", [])
-    for entry in entries:
-        delta = status.get("budget", entry)["delta"]
-        entry["epsilon_with_overlapping"] = ledger.spent(ledger.overlapping(entry, entries), delta)
     if arguments.json:
         common.print_json(status)
         return
     if found := status.get("release"):
-        print(
+        common.print_text(
             f"{found['name']}: {found['periods']:,} periods published, up to "
             f"{found['published_until']}, with {found['mechanism']}."
         )
@@ -74,6 +36,8 @@ def main(arguments: argparse.Namespace) -> None:
             print("It is NOT PRIVATE: it was made with --insecure-seed.")
         if found.get("interrupted"):
             print("The last run was interrupted. Run it again to finish publishing.")
+    if "stream" in status:
+        _print_stream(status["stream"])
     if budget := status.get("budget"):
         print(f"Budget: epsilon {budget['epsilon']:g} at delta {budget['delta']:g}.")
     if "ledger" in status:
@@ -92,4 +56,9 @@ def main(arguments: argparse.Namespace) -> None:
         print("Ledger")
         common.print_table(
             [["release", "from", "to", "zones", "epsilon", "delta", "with overlapping"], *rows], 4
+        )
+    if total := status.get("in_all_releases"):
+        print(
+            f"Someone who is in all of these releases gets epsilon {total['epsilon']:.4g} at delta "
+            f"{total['delta']:g}."
         )

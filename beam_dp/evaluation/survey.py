@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_dp.jobs.gather import Gatherer
+from beam_dp.jobs.gather import Gatherer, doubts
 from beam_dp.logs.pieces import Piece
 from beam_dp.spec.clock import format_instant
 from beam_dp.spec.types import Spec
@@ -34,7 +34,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
                 events.sensor[inside if events.count is None else inside & (events.count > 0)]
             ] = True
     gathered = gatherer.result()
-    _, cells = gathered.screened(spec)
+    cells = gathered.screened(spec, spec.used_zones)
     notes = gathered.notes
     busy = np.unique(cells.period)
     edges = np.concatenate([[-1], busy, [] if clock.periods is None else [clock.periods]]).astype(
@@ -58,6 +58,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
                 "over_bounds",
             )
         },
+        "doubts": doubts(notes),
         "unknown_sensors": dict(strangers.most_common(100)),
         "silent_sensors": [sensor for sensor, seen in zip(spec.sensors, heard) if not seen],
         "empty_periods": int(lengths.sum()),

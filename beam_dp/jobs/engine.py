@@ -63,12 +63,17 @@ def postfilter(
         reached, estimates = zip(*postfilter_group(group, state, signal[group.channels]))
         after.append(reached[-1])
         parts.append(estimates)
+    return after, side_by_side(plan, parts)
+
+
+def side_by_side(plan: Plan, parts: Sequence[Sequence[Estimates]]) -> Estimates:
+    """All outputs, from the blocks of each group in the order of time."""
     order = np.argsort([output for group in plan.groups for output in group.outputs])
     values, stderr = (
         np.vstack([np.hstack([getattr(block, field) for block in part]) for part in parts])[order]
         for field in ("values", "stderr")
     )
-    return after, Estimates(plan.spec.output_names, parts[0][0].first, values, stderr)
+    return Estimates(plan.spec.output_names, parts[0][0].first, values, stderr)
 
 
 def to_table(plan: Plan, estimates: Estimates) -> pa.Table:
@@ -88,8 +93,9 @@ def parts(plan: Plan, estimates: Estimates) -> Iterator[tuple[str, bytes]]:
 def describe(plan: Plan, release_id: str | None, private: bool) -> dict[str, Any]:
     """The content of `_release.json`, less how far the release has come. All of it is public."""
     stated = guarantee.in_numbers(plan.spec, plan.prefilter)
+    private = private and plan.private
     if not private:
-        stated["text"] = "NOT PRIVATE: the noise comes from a known seed, and anyone can remove it."
+        stated["text"] = guarantee.NOT_PRIVATE
     return {
         "format_version": release.FORMAT_VERSION,
         "private": private,
@@ -97,5 +103,5 @@ def describe(plan: Plan, release_id: str | None, private: bool) -> dict[str, Any
         "mechanism": plan.mechanism,
         "guarantee": stated,
         "outputs": {name: {"rmse": rmse} for name, rmse in plan.rmse.items()},
-        "spec": plan.spec.to_dict(),
+        "spec": plan.spec.to_public_dict(),
     }

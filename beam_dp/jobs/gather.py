@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -19,15 +19,12 @@ class Gathered:
     cells: Cells
     rows: np.ndarray
     notes: Counter[str]
-    unread: set[str]  # files with events after the range
 
-    def screened(self, spec: Spec, usage: np.ndarray | None = None) -> tuple[np.ndarray, Cells]:
-        """The final counts, and what each person has then used of their bounds."""
-        screen = bounding.Screen(spec)
-        usage, kept = screen.step(
-            screen.initial_state() if usage is None else usage, self.rows, self.notes
-        )
-        return usage, merge_cells([self.cells, kept]) if len(kept) else self.cells
+    def screened(self, spec: Spec, zones: Sequence[int] | None = None) -> Cells:
+        """The final counts, for a pre-filter that measures `zones`."""
+        screen = bounding.Screen(spec, zones)
+        _, kept = screen.step(screen.initial_state(), self.rows, self.notes)
+        return merge_cells([self.cells, kept]) if len(kept) else self.cells
 
 
 class Gatherer:
@@ -37,24 +34,14 @@ class Gatherer:
         self._spec, self._locator = spec, Locator(spec, first, stop)
         self._tally = Tally()
         self._rows: list[np.ndarray] = []
-        self._unread: set[str] = set()
         self.notes: Counter[str] = Counter()
 
     def add(self, batch: EventBatch) -> None:
-        later = self.notes["after_range"]
         batch = self._locator.select(batch, self.notes)
-        if self.notes["after_range"] > later:
-            self._unread.add(batch.source)
         if batch.token is not None or bounding.needs_screening(self._spec):
             self._rows.append(bounding.to_rows(batch, self._locator, self._spec))
         else:
             self._tally.add(self._locator.cells(batch))
-
-    def add_gathered(self, other: Gathered) -> None:
-        self._tally.add(other.cells)
-        self._rows.append(other.rows)
-        self._unread |= other.unread
-        self.notes.update(other.notes)
 
     def add_pieces(self, pieces: Iterable[Piece]) -> "Gatherer":
         for piece in pieces:
@@ -69,7 +56,7 @@ class Gatherer:
         return np.concatenate([np.zeros(0, bounding.ROW), *rows])
 
     def result(self) -> Gathered:
-        return Gathered(self._tally.total(), self.take_rows(), self.notes, self._unread)
+        return Gathered(self._tally.total(), self.take_rows(), self.notes)
 
 
 _REMARKS = {
@@ -93,3 +80,14 @@ NO_EVENTS = (
 def left_out(notes: Counter[str]) -> list[str]:
     """What the operator should know. It is raw private data, and belongs in no release."""
     return [f"Left out: {notes[key]:,} {remark}." for key, remark in _REMARKS.items() if notes[key]]
+
+
+def doubts(notes: Counter[str]) -> list[str]:
+    """Warnings about how the log was read. They are for the operator too."""
+    if notes["twin_ids"] or (notes["padded_ids"] and notes["numeric_ids"]):
+        return [
+            "Some ids in input.person have leading zeros, and others are plain numbers. 007 and 7 "
+            "count as two people. If they are one, that person gets the bounds twice: set "
+            "input.ignore_zeros: true."
+        ]
+    return []

@@ -9,7 +9,7 @@ import numpy as np
 
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
-from beam_dp.jobs.gather import NO_EVENTS, Gatherer, left_out
+from beam_dp.jobs.gather import NO_EVENTS, Gatherer, doubts, left_out
 from beam_dp.logs.pieces import Piece
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
@@ -17,6 +17,7 @@ from beam_dp.plan.design import Plan, require_plan
 from beam_dp.privacy import keys
 from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
+from beam_dp.storage.local import Storage
 from beam_dp.store import ledger
 from beam_dp.store.model import Model
 
@@ -39,13 +40,17 @@ def release(plan: Plan, table: Any, *, insecure_seed: int | None = None) -> Any:
     spec = require_plan(plan).spec
     periods = spec.time.require_periods()
     gathered = Gatherer(spec).add_pieces(read_table(table, Decoder(spec))).result()
-    _, cells = gathered.screened(spec)
+    cells = gathered.screened(spec, plan.prefilter.zones)
     for remark in left_out(gathered.notes):
         _LOG.log(logging.WARNING if "bad rows" in remark else logging.INFO, remark)
+    for doubt in doubts(gathered.notes):
+        _LOG.warning(doubt)
+    if not plan.private:
+        _LOG.warning(plan.guarantee)
     if not gathered.notes["events"]:
         _LOG.warning(NO_EVENTS)
     release_id = keys.new_release_id()
-    ledger.charge(release_id, spec, plan.prefilter)
+    ledger.charge(release_id, spec, plan.prefilter, Storage())
     _, signal = engine.privatize(
         plan, cells, periods, keys.make_key(release_id, None, insecure_seed)
     )
@@ -71,7 +76,7 @@ def fit_pieces(spec: Spec, pieces: Iterable[Piece]) -> Model:
         _LOG.info(remark)
     # Bounds hold per release, so over a history of another length they would cut another share.
     unbounded = dataclasses.replace(spec.input, person=None)
-    _, cells = gathered.screened(dataclasses.replace(spec, input=unbounded))
+    cells = gathered.screened(dataclasses.replace(spec, input=unbounded))
     if not len(cells):
         raise BeamDpError(
             "The public history has no event in any zone. `beam-dp check` shows what it holds."

@@ -1,43 +1,47 @@
 """New models and new outputs from a saved signal. Both are free of privacy cost."""
 
 import dataclasses
-import os
 
 import numpy as np
 
 from beam_dp import mechanisms
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
-from beam_dp.jobs.continuation import SIGNAL_FOLDER
 from beam_dp.mechanisms.zero_forcing.postfilter import is_invertible
 from beam_dp.plan.design import Plan, design_for_signal
 from beam_dp.privacy import keys
+from beam_dp.spec.clock import Clock
 from beam_dp.spec.types import Spec
 from beam_dp.storage.local import Storage, join
 from beam_dp.store import release, signal
 from beam_dp.store.model import Model
+from beam_dp.store.state import SIGNAL_FOLDER
 
 
-def differences(spec: Spec, original: Spec, keys: list[str]) -> list[str]:
-    """Which of the keys, such as `time.period` or `zones`, differ between two specs."""
+def settings(spec: Spec, keys: list[str]) -> dict[str, object]:
+    """The values of keys such as `time.period` or `zones`."""
+    document = spec.to_public_dict()
 
-    def look_up(document: dict[str, object], key: str) -> object:
+    def look_up(key: str) -> object:
         section, _, name = key.partition(".")
-        found = document[section]
-        assert isinstance(found, dict)
+        found = document.get(section, {})
         if section == "zones":  # their order numbers them
             return [(zone, sorted(sensors)) for zone, sensors in found.items()]
         return found.get(name) if name else found
 
-    new, old = spec.to_dict(), original.to_dict()
-    return [key for key in keys if look_up(new, key) != look_up(old, key)]
+    return {key: look_up(key) for key in keys}
+
+
+def differences(spec: Spec, original: Spec, keys: list[str]) -> list[str]:
+    new, old = settings(spec, keys), settings(original, keys)
+    return [key for key in keys if new[key] != old[key]]
 
 
 def _load(
     folder: str, storage: Storage, spec: Spec, same: list[str]
 ) -> tuple[signal.Origin, np.ndarray]:
-    if os.path.isdir(inner := join(folder, SIGNAL_FOLDER)):
-        folder = inner  # a scheduled job's state stands for the signal in it
+    if storage.exists(join(folder, SIGNAL_FOLDER, signal.MANIFEST)):
+        folder = join(folder, SIGNAL_FOLDER)  # a scheduled job's state stands for the signal in it
     origin = signal.read_origin(folder, storage)
     if changed := differences(spec, origin.spec, same):
         raise BeamDpError(
@@ -67,7 +71,23 @@ def fit_to_signal(spec: Spec, folder: str, storage: Storage) -> Model:
         [channel.feeds[0].taps / channel.sigma for channel in channels],
         [[names[zone] for zone in channel.feeds[0].zones] for channel in channels],
     )
-    return Model(**vars(found))
+    return Model(**vars(dataclasses.replace(found, private=origin.private)))
+
+
+def _within(clock: Clock, original: Clock, periods: int) -> Clock:
+    """A signal of `periods` periods cannot say what happened in a part of one of them."""
+    if clock.stop is None or clock.stop == original.stop:
+        return clock
+    if original.stop is not None and clock.stop > original.stop:
+        cut_short = (original.stop - clock.start) % clock.period
+        return dataclasses.replace(clock, end=original.stop, horizon=None) if cut_short else clock
+    whole, part = divmod(clock.stop - clock.start, clock.period)
+    if part and whole < periods:
+        raise BeamDpError(
+            f"time.end lies inside the period from {clock.label(whole)}, and the signal has one "
+            f"value for all of it. End at {clock.label(whole)} or at {clock.label(whole + 1)}."
+        )
+    return clock
 
 
 def apply_to_signal(
@@ -80,9 +100,11 @@ def apply_to_signal(
 ) -> tuple[Plan, int]:
     """Writes the spec's outputs as a release. Returns the plan and the number of periods."""
     origin, values = _load(folder, storage, spec, ["time.period", "time.start", "zones", "privacy"])
+    output.finish_interrupted()
     output.require_empty()
     # The guarantee is the signal's, and so is the way in which its events were read.
-    spec = dataclasses.replace(spec, input=origin.spec.input)
+    clock = _within(spec.time, origin.spec.time, values.shape[1])
+    spec = dataclasses.replace(spec, input=origin.spec.input, time=clock)
     plan = design_for_signal(spec, origin.prefilter, origin.mechanism, model, mechanism)
     _, estimates = engine.postfilter(plan, values[:, : spec.time.periods])
     attempt, count = keys.new_release_id(), 0

@@ -5,35 +5,21 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import GlobalWindows
 
+from beam_dp.errors import BeamDpError
 from beam_dp.storage.local import is_remote
 
 NAMESPACE = "beam_dp"
-T = TypeVar("T")
+_RESUMING = {"savepoint_path": ("FlinkRunner", "PortableRunner"), "update": ("DataflowRunner",)}
 
 _LISTENERS: list[Callable[[Counter[str]], object]] = []
 _LOCK = threading.Lock()
-
-
-def upstream(pcoll: Any, kind: type[T]) -> T | None:
-    """A transform of this kind that `pcoll` comes from, if there is one."""
-    pending, seen = [pcoll], set()
-    while pending:
-        producer = getattr(pending.pop(), "producer", None)
-        if producer is None or id(producer) in seen:
-            continue
-        seen.add(id(producer))
-        enclosing = producer
-        while enclosing is not None:
-            if isinstance(enclosing.transform, kind):
-                return enclosing.transform
-            enclosing = enclosing.parent
-        pending += producer.inputs
-    return None
+# Asks the readers in this process to end after their present poll.
+STOPPING = threading.Event()
 
 
 def runner_name(pcoll: Any) -> str:
@@ -57,7 +43,14 @@ def option(pcoll: Any, name: str) -> Any:
 
 def is_resumed(pcoll: Any) -> bool:
     """Whether the job takes over the state of an earlier one, and so continues its release."""
-    return not pcoll.is_bounded and bool(option(pcoll, "savepoint_path") or option(pcoll, "update"))
+    flag = next((name for name in _RESUMING if option(pcoll, name)), None)
+    if flag and (pcoll.is_bounded or not runner_name(pcoll).endswith(_RESUMING[flag])):
+        raise BeamDpError(
+            f"--{flag} is for streams on {_RESUMING[flag][0]}. This job would ignore it, and "
+            "publish everything again with new noise. Leave it out; --state continues a release "
+            "on any runner."
+        )
+    return bool(flag)
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
@@ -86,6 +79,10 @@ def report(notes: Counter[str]) -> None:
     for name, number in notes.items():
         if number:
             Metrics.counter(NAMESPACE, name).inc(int(number))
+
+
+def gauge(name: str, value: int) -> None:
+    Metrics.gauge(NAMESPACE, name).set(int(value))
 
 
 def at(value: Any, timestamp: Any) -> Any:

@@ -1,7 +1,7 @@
 """Counts events per zone and period. Its output is still private."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -13,15 +13,15 @@ from beam_dp.errors import BeamDpError
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.plan.design import Plan, require_plan
 from beam_dp.privacy import bounding
-from beam_dp.privacy.counting import EventBatch
+from beam_dp.privacy.counting import Cells, EventBatch, merge_cells
 from beam_dp.spec.types import Spec
-from beam_dp.transforms import context
-from beam_dp.transforms.join import Part
-from beam_dp.transforms.lanes import Counts, by_lane, by_shard, count_stream
+from beam_dp.transforms import context, lineage, stepping
+from beam_dp.transforms.lanes import STREAM_LANES, CloseLanes, by_lane, screened
+from beam_dp.transforms.parts import KEYED, OPEN, START, Keyed, Part, keyed
 from beam_dp.transforms.sources.decode import Decode
-from beam_dp.transforms.sources.read import ReadEvents
+from beam_dp.transforms.stepping import Run, Step
 
-_BATCH_LANES = 64
+BATCH_LANES = 64
 _ROWS = "rows"
 
 
@@ -33,54 +33,123 @@ class CountEvents(beam.PTransform):
         self._plan, self._dead_letters = require_plan(plan), dead_letters
 
     def expand(self, events: Any) -> Any:
-        spec, shards = self._plan.spec, [shard.zones for shard in self._plan.prefilter.shards]
-        from_reader = events.element_type is EventBatch
-        reader = context.upstream(events, ReadEvents)
-        if reader and (reader._spec.sensors, reader._spec.input) != (spec.sensors, spec.input):
+        plan, spec = self._plan, self._plan.spec
+        from_reader, read = events.element_type is EventBatch, lineage.find(events, lineage.Read)
+        if read and (read.spec.sensors, read.spec.input) != (spec.sensors, spec.input):
             raise BeamDpError("ReadEvents and the plan have different specs. Give it plan.spec.")
         if not events.windowing.is_default():
-            events = events | beam.WindowInto(GlobalWindows())
+            events = events | "Rewindow" >> beam.WindowInto(GlobalWindows())
         if not from_reader:
-            events = events | Decode(spec, self._dead_letters)
-        if not events.is_bounded:
-            return count_stream(events, spec, shards)
-        spec.time.require_periods()
-        results = events | beam.ParDo(_TallyFn(spec, shards)).with_outputs(_ROWS, main="counts")
-        results.counts.element_type = beam.typehints.KV[int, Part]
-        results[_ROWS].element_type = beam.typehints.KV[int, np.ndarray]
-        if from_reader and not bounding.needs_screening(spec):
-            return results.counts
-        screened = results[_ROWS] | beam.GroupByKey() | beam.FlatMap(_screen, spec, shards)
-        return (results.counts, screened) | beam.Flatten()
+            events = events | "Decode" >> Decode(spec, self._dead_letters)
+        if events.is_bounded:
+            stop, starts = spec.time.require_periods(), None
+            # An `Event` may have an id, whatever the spec says.
+            if not from_reader or bounding.needs_screening(spec):
+                usage = bounding.Screen(spec).initial_state()
+                starts = stepping.starting(
+                    events.pipeline, "Start", _fresh_lanes, usage, spec, stop
+                )
+            counts, _ = count_range(events, starts, plan, 0, stop)
+        else:
+            lanes = events | "Close" >> CloseLanes(plan)
+            start = stepping.starting(events.pipeline, "Start", _fresh_sum)
+            counts, _ = (lanes, start) | "AddUp" >> Run(AddUp(plan))
+        return lineage.mark(counts, lineage.Counted(plan))
+
+
+def _fresh_lanes(_: bytes, usage: np.ndarray, spec: Spec, stop: int) -> Iterator[Keyed]:
+    return lane_starts(Part(START, 0, stop, usage), spec, BATCH_LANES)
+
+
+def _fresh_sum(_: bytes) -> Iterator[Keyed]:
+    yield keyed(0, Part(START, 0, OPEN, None))
+
+
+def lane_starts(start: Part[np.ndarray], spec: Spec, lanes: int) -> Iterator[Keyed]:
+    """Each lane's share of what people have used of their bounds."""
+    usage = start.content
+    homes = bounding.lanes_of(usage, lanes, by_person=True)
+    return (keyed(n, dataclasses.replace(start, content=usage[homes == n])) for n in range(lanes))
+
+
+def count_range(
+    events: Any, starts: Any, plan: Plan, first: int, stop: int, keeps_ends: bool = False
+) -> tuple[Any, Any]:
+    """The counts of bounded events by shard, and the lanes' ends. With no starts, no screening."""
+    tallied = events | "Tally" >> beam.ParDo(_TallyFn(plan, first, stop)).with_outputs(
+        _ROWS, main="counts"
+    )
+    tallied.counts.element_type = tallied[_ROWS].element_type = KEYED
+    if starts is None:
+        return tallied.counts, None
+    kept, ends = (tallied[_ROWS], starts) | "Screen" >> Run(Screen(plan), keeps_ends)
+    return (tallied.counts, kept) | "AllCounts" >> beam.Flatten(), ends
+
+
+def _by_shard(part: Part[Cells], shards: Sequence[Sequence[int]]) -> Iterator[Keyed]:
+    for number, zones in enumerate(shards):
+        yield keyed(number, dataclasses.replace(part, content=part.content.of_zones(zones)))
+
+
+def _zones_by_shard(plan: Plan) -> list[list[int]]:
+    return [shard.zones for shard in plan.prefilter.shards]
 
 
 class _TallyFn(beam.DoFn):
     """Adds up within a bundle, so that what is shuffled grows with the cells, not the events."""
 
-    def __init__(self, spec: Spec, shards: list[list[int]]) -> None:
-        self._spec, self._shards = spec, shards
+    def __init__(self, plan: Plan, first: int, stop: int) -> None:
+        self._spec, self._shards, self._range = plan.spec, _zones_by_shard(plan), (first, stop)
 
     def start_bundle(self) -> None:
-        self._gatherer = Gatherer(self._spec)
+        self._gatherer = Gatherer(self._spec, *map(self._spec.time.instant, self._range))
 
     def process(self, batch: EventBatch) -> Iterator[Any]:
         self._gatherer.add(batch)
-        for rows in by_lane(self._gatherer.take_rows(), self._spec, _BATCH_LANES):
-            yield beam.pvalue.TaggedOutput(_ROWS, rows)
+        for lane, rows in by_lane(self._gatherer.take_rows(), self._spec, BATCH_LANES):
+            yield beam.pvalue.TaggedOutput(_ROWS, keyed(lane, Part(0, *self._range, rows)))
 
     def finish_bundle(self) -> Iterator[Any]:
         gathered = self._gatherer.result()
         del self._gatherer
         context.report(gathered.notes)
-        for counts in by_shard(gathered.cells, self._shards):
+        for counts in _by_shard(Part(0, *self._range, gathered.cells), self._shards):
             yield context.at(counts, MIN_TIMESTAMP)
 
 
-def _screen(
-    lane: tuple[int, Iterable[np.ndarray]], spec: Spec, shards: list[list[int]]
-) -> Iterator[Counts]:
-    notes: Counter[str] = Counter()
-    screen = bounding.Screen(spec)
-    _, cells = screen.step(screen.initial_state(), np.concatenate(list(lane[1])), notes)
-    context.report(notes)
-    return by_shard(cells, shards)
+class Screen(Step):
+    """Per lane: drops repeats, and events beyond their person's bounds."""
+
+    def __init__(self, plan: Plan, added_up: bool = False) -> None:
+        """Its counts go to the shards, or in a stream to `AddUp`."""
+        self._screen = bounding.Screen(plan.spec, plan.prefilter.zones)
+        self._shards = None if added_up else _zones_by_shard(plan)
+
+    def run(
+        self, number: int, start: Part[np.ndarray], parts: Iterable[Part[np.ndarray]]
+    ) -> Iterator[Keyed | Part[np.ndarray]]:
+        usage, cells = screened(self._screen, start.content, [part.content for part in parts])
+        counts = Part(number, start.first, start.stop, cells, start.round)
+        if self._shards is None:
+            yield keyed(0, counts)
+        elif len(cells):
+            yield from _by_shard(counts, self._shards)
+        yield stepping.ended(start, usage)
+
+
+class AddUp(Step):
+    """Adds up a stream's lanes, so that a shard hears once a period and not once a lane."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._shards = _zones_by_shard(plan)
+
+    def sources(self, number: int) -> int:
+        return STREAM_LANES
+
+    def run(
+        self, number: int, start: Part[None], parts: Iterable[Part[Cells]]
+    ) -> Iterator[Keyed | Part[None]]:
+        cells = merge_cells([part.content for part in parts])
+        due = cells.take((cells.period >= start.first) & (cells.period < start.stop))
+        yield from _by_shard(Part(0, start.first, start.stop, due, start.round), self._shards)
+        yield stepping.ended(start, None)

@@ -1,24 +1,24 @@
 """Applies the post-filter. Its input is already private."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.coders import PickleCoder
-from apache_beam.transforms import userstate
 
 from beam_dp.jobs import engine
-from beam_dp.mechanisms.common.group import Estimates, Group
+from beam_dp.mechanisms.common.group import Estimates, GroupState
 from beam_dp.plan.design import Plan, require_plan
 from beam_dp.spec.clock import Clock
-from beam_dp.transforms import context, join
-from beam_dp.transforms.join import Part
-from beam_dp.transforms.privatize import origin_of
+from beam_dp.transforms import context, lineage, stepping
+from beam_dp.transforms.parts import KEYED, OPEN, START, Keyed, Part, keyed
 from beam_dp.transforms.rows import ReleaseRow, RowBlock
+from beam_dp.transforms.stepping import Run, Step
 
 # For each shard's first channel: the groups that it feeds, and its rows and theirs.
 Routes = dict[int, list[tuple[int, np.ndarray, np.ndarray]]]
+Share = Sequence[np.ndarray]  # some rows of a group, and their values
 
 
 class PostFilter(beam.PTransform):
@@ -29,45 +29,78 @@ class PostFilter(beam.PTransform):
         self._plan = require_plan(plan)
 
     def expand(self, signal: Any) -> Any:
-        plan = self._plan
-        origin_of(signal, plan, "PostFilter")
-        routes: Routes = {shard.first: [] for shard in plan.prefilter.shards}
-        sources = []
-        for number, group in enumerate(plan.groups):
-            channels = np.array(group.channels)
-            homes = np.searchsorted(list(routes), channels, "right") - 1
-            sources.append(len(set(homes)))
-            for home in set(homes):
-                first, rows = plan.prefilter.shards[home].first, np.flatnonzero(homes == home)
-                routes[first].append((number, channels[rows] - first, rows))
-        keyed = signal | beam.FlatMap(_route, routes)
-        if not signal.is_bounded:
-            return keyed | beam.ParDo(_StreamFn(plan.groups, plan.spec.time, sources))
-        size = plan.spec.time.require_periods() * len(plan.spec.outputs)
-        fn = _BlocksFn if context.passes_batches(signal, size) else _RowsFn
-        return keyed | beam.GroupByKey() | beam.ParDo(fn(plan.groups, plan.spec.time))
+        plan, clock = self._plan, self._plan.spec.time
+        noised = lineage.noised(signal, plan, "PostFilter")
+        stop = clock.require_periods() if signal.is_bounded else OPEN
+        states = [group.initial_state() for group in plan.groups]
+        starts = stepping.starting(signal.pipeline, "Start", _fresh_groups, states, stop)
+        estimates, _ = estimate(signal, starts, plan)
+        in_batches = signal.is_bounded and context.passes_batches(
+            signal, stop * len(plan.spec.outputs)
+        )
+        rows = estimates | "ToRows" >> beam.ParDo((_BlocksFn if in_batches else _RowsFn)(clock))
+        private = noised.private and noised.plan.private
+        return lineage.mark(rows, dataclasses.replace(noised, plan=plan, private=private))
 
 
-def _route(block: Part, routes: Routes) -> Iterator[tuple[int, Part]]:
+def _fresh_groups(_: bytes, states: Sequence[GroupState], stop: int) -> Iterator[Keyed]:
+    return (keyed(number, Part(START, 0, stop, state)) for number, state in enumerate(states))
+
+
+def estimate(
+    signal: Any, starts: Any, plan: Plan, keeps_ends: bool = False, owner: str = ""
+) -> tuple[Any, Any]:
+    """Each group's estimates, and its end."""
+    routes: Routes = {shard.first: [] for shard in plan.prefilter.shards}
+    sources = []
+    for number, group in enumerate(plan.groups):
+        channels = np.array(group.channels)
+        homes = np.searchsorted(list(routes), channels, "right") - 1
+        sources.append(len(set(homes)))
+        for home in set(homes):
+            first, rows = plan.prefilter.shards[home].first, np.flatnonzero(homes == home)
+            routes[first].append((number, channels[rows] - first, rows))
+    shares = signal | "Route" >> beam.FlatMap(_route, routes).with_output_types(KEYED)
+    made: tuple[Any, Any] = (shares, starts) | "Estimate" >> Run(
+        _Estimate(plan, sources), keeps_ends, owner
+    )
+    return made
+
+
+def _route(element: Keyed, routes: Routes) -> Iterator[Keyed]:
+    block = element[1]
     small = np.abs(block.content).max(initial=0) < 2**31
     values = block.content.astype(np.int32) if small else block.content  # halves the shuffle
     for group, own_rows, group_rows in routes[block.source]:
-        yield (
-            group,
-            Part(block.source, block.first, block.stop, (group_rows, values[own_rows])),
-        )
+        yield keyed(group, dataclasses.replace(block, content=(group_rows, values[own_rows])))
 
 
-def _assemble(group: Group, parts: Iterable[Part], first: int, stop: int) -> np.ndarray:
-    signal, filled = np.empty((len(group.channels), stop - first), np.int64), 0
-    for part in parts:
-        rows, values = part.content
-        low, high = max(part.first, first), min(part.stop, stop)
-        signal[rows, low - first : high - first] = values[:, low - part.first : high - part.first]
-        filled += len(rows) * (high - low)
-    if filled != signal.size:
-        raise RuntimeError("The runner lost or repeated a part of the private signal.")
-    return signal
+class _Estimate(Step):
+    def __init__(self, plan: Plan, sources: list[int]) -> None:
+        self._groups, self._sources = plan.groups, sources
+
+    def sources(self, number: int) -> int:
+        return self._sources[number]
+
+    def run(
+        self, number: int, start: Part[GroupState], parts: Iterable[Part[Share]]
+    ) -> Iterator[Keyed | Part[GroupState]]:
+        group, first, stop = self._groups[number], start.first, start.stop
+        signal, filled = np.empty((len(group.channels), stop - first), np.int64), 0
+        for part in parts:
+            rows, values = part.content
+            low, high = max(part.first, first), min(part.stop, stop)
+            signal[rows, low - first : high - first] = values[
+                :, low - part.first : high - part.first
+            ]
+            filled += len(rows) * (high - low)
+        if filled != signal.size:
+            raise RuntimeError("The runner lost or repeated a part of the private signal.")
+        state = start.content
+        for after, estimates in engine.postfilter_group(group, state, signal):
+            yield keyed(number, Part(number, state.next, after.next, estimates, start.round))
+            state = after
+        yield stepping.ended(start, state)
 
 
 def _to_block(estimates: Estimates, clock: Clock) -> RowBlock:
@@ -79,51 +112,21 @@ def _to_block(estimates: Estimates, clock: Clock) -> RowBlock:
     )
 
 
-class _GroupsFn(beam.DoFn):
-    def __init__(self, groups: Sequence[Group], clock: Clock) -> None:
-        self._groups, self._clock = groups, clock
+class _RowsFn(beam.DoFn):
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
 
-    def _whole_range(self, number: int, parts: Iterable[Part]) -> Iterator[RowBlock]:
-        group = self._groups[number]
-        signal = _assemble(group, parts, 0, self._clock.require_periods())
-        for _, estimates in engine.postfilter_group(group, group.initial_state(), signal):
-            yield _to_block(estimates, self._clock)
+    def process(self, element: Any) -> Iterator[ReleaseRow]:
+        yield from _to_block(element[1].content, self._clock).rows()
 
 
-class _BlocksFn(_GroupsFn):
+class _BlocksFn(beam.DoFn):
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+
     @beam.DoFn.yields_batches
-    def process(self, element: tuple[int, Iterable[Part]]) -> Iterator[RowBlock]:
-        yield from self._whole_range(*element)
+    def process(self, element: Any) -> Iterator[RowBlock]:
+        yield _to_block(element[1].content, self._clock)
 
     def infer_output_type(self, input_type: Any) -> Any:
         return ReleaseRow
-
-
-class _RowsFn(_GroupsFn):
-    def process(self, element: tuple[int, Iterable[Part]]) -> Iterator[ReleaseRow]:
-        for block in self._whole_range(*element):
-            yield from block.rows()
-
-
-class _StreamFn(_GroupsFn):
-    FILTER = userstate.ReadModifyWriteStateSpec("postfilter", PickleCoder())
-
-    def __init__(self, groups: Sequence[Group], clock: Clock, sources: list[int]) -> None:
-        super().__init__(groups, clock)
-        self._sources = sources
-
-    def process(
-        self,
-        element: tuple[int, Part],
-        parts: Any = beam.DoFn.StateParam(join.PARTS),
-        coverage: Any = beam.DoFn.StateParam(join.COVERAGE),
-        filter_state: Any = beam.DoFn.StateParam(FILTER),
-    ) -> Iterator[ReleaseRow]:
-        number, part = element
-        group = self._groups[number]
-        before, stop = join.add_part(part, self._sources[number], parts, coverage)
-        if stop > before:
-            signal = _assemble(group, join.take_parts(parts, stop), before, stop)
-            state, estimates = group.step(filter_state.read() or group.initial_state(), signal)
-            filter_state.write(state)
-            yield from _to_block(estimates, self._clock).rows()

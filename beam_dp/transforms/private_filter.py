@@ -38,10 +38,10 @@ class PrivateFilter(beam.PTransform):
     ) -> None:
         super().__init__()
         self._count = CountEvents(plan, dead_letters=dead_letters)
-        self._privatize = Privatize(
+        self.privatize = Privatize(
             plan, secret=secret, insecure_seed=insecure_seed, save_signal=save_signal
         )
         self._postfilter = PostFilter(plan)
 
     def expand(self, events: Any) -> Any:
-        return events | self._count | self._privatize | self._postfilter
+        return events | self._count | self.privatize | self._postfilter

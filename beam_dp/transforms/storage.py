@@ -1,9 +1,11 @@
 """Paths such as gs:// and s3://, through Beam's FileSystems."""
 
-from typing import IO
+from collections.abc import Iterable, Mapping
+from typing import IO, Any
 
 from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.value_provider import RuntimeValueProvider
 
 from beam_dp.errors import BeamDpError
 from beam_dp.storage.local import Storage, is_hidden, is_remote, join
@@ -11,7 +13,17 @@ from beam_dp.storage.local import Storage, is_hidden, is_remote, join
 _EXTRAS = {"gs": "gcp", "s3": "aws"}
 
 
-def _sizes(pattern: str) -> dict[str, int]:
+_OPTIONS: dict[str, Any] = {}
+
+
+def use_options(options: Any) -> None:
+    """For paths that are used before a pipeline runs. Workers get the options from Beam."""
+    FileSystems.set_options(options)
+    _OPTIONS.clear()
+    _OPTIONS.update(options.get_all_options())
+
+
+def _find(pattern: str) -> dict[str, Any]:
     try:
         FileSystems.get_filesystem(pattern)
     except ValueError:
@@ -23,7 +35,11 @@ def _sizes(pattern: str) -> dict[str, int]:
         )
         raise BeamDpError(f"{pattern}: Beam has no file system for this path. {fix}.") from None
     found = FileSystems.match([pattern])[0].metadata_list
-    return {file.path: file.size_in_bytes for file in found if not file.path.endswith("/")}
+    return {file.path: file for file in found if not file.path.endswith("/")}
+
+
+def _sizes(pattern: str) -> dict[str, int]:
+    return {path: file.size_in_bytes for path, file in _find(pattern).items()}
 
 
 class BeamStorage(Storage):
@@ -61,6 +77,21 @@ class BeamStorage(Storage):
             file.write(data)
         return None
 
+    def settings(self) -> Mapping[str, Any]:
+        return _OPTIONS or RuntimeValueProvider.runtime_options or {}
+
+    def stamp(self, path: str) -> str | None:
+        if not is_remote(path):
+            return super().stamp(path)
+        file = _find(path).get(path)
+        return file and f"{file.size_in_bytes} {file.last_updated_in_seconds}"
+
+    def remove(self, paths: Iterable[str]) -> None:
+        paths = [*paths]
+        if remote := [*filter(is_remote, paths)]:
+            FileSystems.delete(remote)
+        super().remove(path for path in paths if not is_remote(path))
+
     def rename(self, source: str, target: str) -> None:
         if not is_remote(source):
             return super().rename(source, target)
@@ -69,8 +100,8 @@ class BeamStorage(Storage):
     def remove_folder(self, folder: str) -> None:
         if not is_remote(folder):
             super().remove_folder(folder)
-        elif names := self.list(folder):
-            FileSystems.delete([join(folder, name) for name in names])
+        else:
+            self.remove(join(folder, name) for name in self.list(folder))
 
 
 STORAGE = BeamStorage()

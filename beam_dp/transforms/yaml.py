@@ -7,15 +7,21 @@ import apache_beam as beam
 from beam_dp.errors import BeamDpError
 from beam_dp.plan.design import design
 from beam_dp.spec.types import Spec
-from beam_dp.transforms import context
+from beam_dp.transforms import lineage
 from beam_dp.transforms.private_filter import PrivateFilter
-from beam_dp.transforms.privatize import Privatize
 from beam_dp.transforms.sinks.write import WriteRelease
 from beam_dp.transforms.sources.read import ReadEvents
 
 
-def read_events(source: str | list[str], spec: str, dead_letters: str | None = None) -> Any:
-    return ReadEvents(source, Spec.from_file(spec), dead_letters=dead_letters)
+def read_events(
+    source: str | list[str],
+    spec: str,
+    dead_letters: str | None = None,
+    kafka_config: str | None = None,
+) -> Any:
+    return ReadEvents(
+        source, Spec.from_file(spec), dead_letters=dead_letters, kafka_config=kafka_config
+    )
 
 
 def private_filter(
@@ -25,9 +31,13 @@ def private_filter(
 
 
 @beam.ptransform_fn
-def write_release(rows: Any, destination: str, periods_per_file: int = 1) -> Any:
+def write_release(
+    rows: Any, destination: str, periods_per_file: int = 1, kafka_config: str | None = None
+) -> Any:
     """Takes the plan from the PrivateFilter before it."""
-    source = context.upstream(rows, Privatize)
+    source = lineage.find(rows, lineage.Noised)
     if source is None:
         raise BeamDpError("WriteRelease must come after PrivateFilter.")
-    return rows | WriteRelease(destination, source._plan, periods_per_file=periods_per_file)
+    return rows | WriteRelease(
+        destination, source.plan, periods_per_file=periods_per_file, kafka_config=kafka_config
+    )

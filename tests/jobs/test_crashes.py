@@ -10,30 +10,41 @@ import pandas as pd
 import pytest
 
 import beam_dp
-from beam_dp.jobs import engine
+from beam_dp.jobs import continuation, engine
 from beam_dp.jobs.gather import Gatherer
-from beam_dp.jobs.scheduled import ScheduledRun
+from beam_dp.jobs.ongoing import Ongoing, Request
+from beam_dp.jobs.scheduled import Proposal, ScheduledRun
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
 from beam_dp.spec.clock import HOUR
 from beam_dp.storage.local import Storage
-from beam_dp.store import state as state_file
 from beam_dp.store.release import ReleaseFolder
+from beam_dp.store.state import StateFolder
 from tests import support
 
 BUDGET = {"budget": {"epsilon": 5, "delta": 1e-6, "ledger": "ledger.json"}}
 LOG = support.events()
 
 
-def run(folder, hours, log=LOG):
+def advance(plan, state, files, stop):
+    """The three steps without Beam, which does not survive a fork."""
+    spec, start = plan.spec, continuation.begin(plan, state)
+    gatherer = Gatherer(spec, spec.time.instant(state.next), spec.time.instant(stop))
+    gathered = gatherer.add_pieces(read_table(LOG, Decoder(spec))).result()
+    shards, noisy = engine.privatize(plan, gathered.cells, stop, start.key, start.shards)
+    groups, estimates = engine.postfilter(plan, noisy, start.groups)
+    ending = continuation.Ending(start.usage, shards, groups, noisy, estimates)
+    return Proposal(continuation.finish(plan, state, ending, None), gathered.notes, [])
+
+
+def state_of(folder):
+    return StateFolder(str(folder / "state"), Storage())
+
+
+def run(folder, hours):
     spec = beam_dp.Spec.from_file(folder / "spec.yaml")
-
-    def gather(_, first, stop):
-        return Gatherer(spec, first, stop).add_pieces(read_table(log, Decoder(spec))).result()
-
-    ScheduledRun(spec, folder / "state", ReleaseFolder(str(folder / "out"), Storage())).run(
-        spec.time.start + hours * HOUR, gather
-    )
+    ongoing = Ongoing(state_of(folder), ReleaseFolder(str(folder / "out"), Storage()))
+    ScheduledRun(ongoing, Request(spec), []).run(spec.time.start + hours * HOUR, advance)
 
 
 def fail_at(step, fault, patch):
@@ -90,7 +101,7 @@ def test_the_rerun_leaves_each_period_once_and_no_value_changed(fault, hours, tm
         run(folder, 6)
 
         assert all(path.read_bytes() == data for path, data in visible.items())
-        plan, key = beam_dp.design(spec), state_file.load(folder / "state").key
+        plan, key = beam_dp.design(spec), state_of(folder).load()[0].key
         cells = Gatherer(spec).add_pieces(read_table(LOG, Decoder(spec))).result().cells
         at_once = engine.postfilter(plan, engine.privatize(plan, cells, 120, key)[1])[1]
         support.assert_same_release(folder / "out", engine.to_table(plan, at_once).to_pandas())

@@ -91,3 +91,12 @@ def test_a_model_from_the_released_signal_beats_zero_forcing_on_muenster(cli, tm
     errors = ((values - support.reference_outputs(parsed, counts)) ** 2).sum(axis=0)
     assert errors[: 366 * 96].mean() == pytest.approx(824, rel=0.06)
     assert errors[366 * 96 :].mean() <= 0.85 * 824
+
+
+def test_apply_refuses_an_end_inside_a_period(cli, tmp_path):
+    support.events().to_csv(tmp_path / "log.csv")
+    saved = ["--output", tmp_path / "out", "--save-signal", tmp_path / "v"]
+    cli("run", support.write_spec(tmp_path), "--input", tmp_path / "log.csv", *saved)
+    spec = support.write_spec(tmp_path, time={"end": "2024-01-01 01:01"})
+    result = cli("apply", spec, "--signal", tmp_path / "v", "--output", tmp_path / "b", status=2)
+    assert "End at 2024-01-01T01:00:00+00:00 or at 2024-01-01T01:03" in result.err

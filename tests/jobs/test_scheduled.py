@@ -165,7 +165,7 @@ def test_damaged_old_lost_and_misplaced_state(night, tmp_path):
         (old, "an older copy"),
         (good[:500] + bytes([good[500] ^ 1]) + good[501:], "checksum does not match"),
         (b"", "checksum does not match"),
-        (good.replace(b"state 1", b"state 2", 1), "Upgrade beam-dp"),
+        (good.replace(b"state 2", b"state 3", 1), "Upgrade beam-dp"),
     ]:
         path.write_bytes(content)
         assert expected in night(3, status=2).err

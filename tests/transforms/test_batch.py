@@ -1,6 +1,7 @@
 import json
 import logging
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -185,7 +186,7 @@ def test_the_key_is_in_no_graph_option_log_or_output(
     seen += [caplog.text.encode(), "".join(capfd.readouterr()).encode()]
     seen += [path.read_bytes() for path in tmp_path.glob("*/*")]
     everything = b"".join(seen)
-    assert b"_PrivatizeFn" in everything and (
+    assert b"_OpenFn" in everything and (
         not with_secret or str(tmp_path / "secret").encode() in everything
     )
     for hidden in (*used, secret):
@@ -254,3 +255,19 @@ def test_the_default_runner_falling_back_to_its_oldest_engine(tmp_path):
         rows | beam_dp.WriteRelease(tmp_path, PLAN)
         p | TestStream().add_elements([1]).advance_watermark_to_infinity()
     assert_same_release(tmp_path, expected())
+
+
+def test_building_a_graph_changes_no_runner_and_names_every_step(tmp_path, monkeypatch):
+    from apache_beam.runners.direct import direct_runner
+
+    monkeypatch.setenv("PUBSUB_EMULATOR_HOST", "127.0.0.1:1")
+    LOG.assign(badge=1).to_parquet(tmp_path / "log")
+    plan = beam_dp.design(support.make_spec(input={"person": "badge"}))
+    for source in (tmp_path / "log", "pubsub://projects/p/subscriptions/s"):
+        p = pipeline(runner := direct_runner.SwitchingDirectRunner())
+        events = p | beam_dp.ReadEvents(source, plan.spec, dead_letters=tmp_path / "dead")
+        rows = events | beam_dp.PrivateFilter(plan, save_signal=tmp_path / "v")
+        rows | beam_dp.WriteRelease(tmp_path / "out", plan)
+        # Beam's own Create has a lambda, whose line is Beam's to keep.
+        assert not [name for name in p.applied_labels if re.search(r"(?<!core)\.py:\d", name)]
+        assert p.runner is runner and [path.name for path in tmp_path.iterdir()] == ["log"]

@@ -13,7 +13,10 @@ from apache_beam.utils.timestamp import Timestamp
 import beam_dp
 from beam_dp import Event
 from beam_dp.privacy import bounding
-from beam_dp.transforms import context, join, lanes
+from beam_dp.transforms import bags, context, lanes, stepping
+from beam_dp.transforms.parts import OPEN, Part, keyed
+from beam_dp.transforms.parts import START as BEGIN
+from beam_dp.transforms.sources.broker import Reached
 from tests import support
 from tests.support import PERIOD, START, assert_same_release
 from tests.transforms.recording import Recorder
@@ -150,7 +153,7 @@ def test_bad_elements_become_dead_letters():
 def test_a_persons_bounds_hold_across_periods():
     privacy = {"visits_per_zone": 2, "min_gap": "6min", "zones_per_person": 2}
     plan = make_plan(input={"person": "person"}, privacy=privacy)
-    log = support.events(200, PERIODS).assign(person=np.arange(200) % 11)
+    log = support.events(200, PERIODS, sensors=["m1", "m3"]).assign(person=np.arange(200) % 11)
     result = play(plan, in_step(log))
     assert_same_release(result.frame, batch(plan, log))
     assert result.notes["over_bounds"] > 100
@@ -188,28 +191,65 @@ class Cell:
     set = write
 
 
+def rows_in(period, count=5):
+    rows = np.zeros(count, bounding.ROW)
+    rows["period"], rows["count"] = period, 1
+    return keyed(0, Part(0, 0, 0, rows))
+
+
 def test_a_timer_that_fires_twice_closes_one_period_and_state_stays_small():
-    plan = make_plan(time={"end": None})
-    fn = lanes._CloseFn(plan.spec, backlog=0)
-    waiting, closed, usage, timer = Cell([]), Cell(), Cell(), Cell()
+    fn = lanes._CloseFn(make_plan(time={"end": None}), backlog=0, marked=False)
+    waiting, progress, usage, timer = Cell([]), Cell([]), Cell([]), Cell()
     for period in range(200):
-        rows = np.zeros(5, bounding.ROW)
-        rows["period"], rows["count"] = period, 1
-        fn.process((0, rows), waiting, closed, timer)
+        fn.process(rows_in(period), waiting, progress, timer)
         fired = timer.value
-        first, again = (list(fn.close(0, fired, waiting, closed, usage, timer)) for _ in range(2))
+        first, again = (
+            list(fn.close(("", 0), fired, waiting, progress, usage, timer)) for _ in range(2)
+        )
         assert [(part.first, part.stop, int(part.content.count.sum())) for _, part in first] == [
             (period, period + 1, 5),
         ]
-        assert (again, waiting.value, usage.value) == ([], [], None)
+        assert (again, waiting.value, usage.value) == ([], [], [])
         assert timer.value == fired + 180
 
 
+def test_a_drain_closes_only_the_periods_that_every_reader_has_read():
+    plan = make_plan()
+    fn, clock = lanes._CloseFn(plan, backlog=0, marked=True), plan.spec.time
+    waiting, progress, usage, timer = Cell([]), Cell([]), Cell([]), Cell()
+    for reader, periods in enumerate([5, 3]):
+        mark = Reached("topic", reader, 2, clock.closing_time(periods))
+        fn.process(keyed(0, Part(0, 0, 0, mark)), waiting, progress, timer)
+    closed = []
+    for _ in range(PERIODS):  # an infinite watermark fires every timer that is set
+        closed += [
+            p.stop for _, p in fn.close(("", 0), timer.value, waiting, progress, usage, timer)
+        ]
+    assert closed == [1, 2, 3]
+
+
+def test_no_value_in_the_runners_state_is_large():
+    bag, rows = Cell([]), rows_in(7, 100_000)[1].content
+    bags.add(bag, rows)
+    bags.add(bag, rows[:3])
+    assert len(bag.value) > 5 and max(map(len, bag.value)) < bags.PIECE_BYTES + 100
+    bag.value.reverse()
+    assert sorted(map(bytes, bags.read_all(bag))) == sorted(map(bytes, [rows, rows[:3]]))
+
+
+class Listing(stepping.Step):
+    def sources(self, number):
+        return 2
+
+    def run(self, number, start, parts):
+        yield start.first, start.stop, sorted((part.source, part.first) for part in parts)
+        yield stepping.ended(start, None)
+
+
 def test_parts_that_come_twice_or_out_of_order_are_joined_once():
-    parts, coverage, reached = Cell([]), Cell(), []
-    for source, first in [(0, 1), (1, 0), (0, 1), (0, 0), (0, 0), (1, 1)]:
-        part = join.Part(source, first, first + 1, None)
-        reached.append(join.add_part(part, 2, parts, coverage)[1])
-    assert reached == [0, 0, 0, 1, 1, 2]
-    assert len(join.take_parts(parts, 2)) == 4
-    assert parts.value == []
+    fn, state, made = stepping._JoinFn(Listing(), False, ""), [Cell([]) for _ in range(3)], []
+    for source, first in [(0, 1), (1, 0), (BEGIN, 0), (0, 1), (0, 0), (0, 0), (BEGIN, 0), (1, 1)]:
+        part = Part(source, first, OPEN if source == BEGIN else first + 1, None)
+        made += fn.process(keyed(0, part), *state)
+    assert made == [(0, 1, [(0, 0), (1, 0)]), (1, 2, [(0, 1), (1, 1)])]
+    assert state[1].value == []

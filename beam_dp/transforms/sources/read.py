@@ -1,26 +1,28 @@
-"""Reads events from files or from a Pub/Sub subscription."""
+"""Reads events from files or from a broker."""
 
+import dataclasses
 import os
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import apache_beam as beam
 
 from beam_dp.errors import BeamDpError
+from beam_dp.jobs.live import GRACE
 from beam_dp.logs import reading
-from beam_dp.logs.pieces import stop_at_bad_rows
-from beam_dp.logs.rows import Decoder
-from beam_dp.privacy.counting import EventBatch
-from beam_dp.spec.clock import SECOND
+from beam_dp.spec.clock import SECOND, now
 from beam_dp.spec.types import Spec
-from beam_dp.transforms import context, pubsub
+from beam_dp.transforms import context, lineage
+from beam_dp.transforms.addresses import Address, is_broker
+from beam_dp.transforms.sources.broker import Poll, Reached
 from beam_dp.transforms.sources.decode import Decode
-from beam_dp.transforms.sources.subscription import ReadSubscription
+from beam_dp.transforms.sources.files import ReadFiles
+from beam_dp.transforms.sources.polling import Handler, PollSource
 from beam_dp.transforms.storage import STORAGE
 
-# After a stream starts, the periods that are already over stay open this long.
-_GRACE = 10 * SECOND
+# Flink can leave the last timers unfired when the watermark leaps to its end. So keep it moving
+# for a while after the last period has closed.
+_RUN_OUT = 30 * SECOND
 
 Source = str | os.PathLike[str]
 
@@ -29,63 +31,87 @@ class ReadEvents(beam.PTransform):
     """Reads a log or a live stream, as batches of events for `PrivateFilter` or `CountEvents`.
 
     Args:
-        source: A file, folder or glob, a list of them, or pubsub://projects/P/subscriptions/S.
+        source: A file, folder or glob, a list of them, pubsub://projects/P/subscriptions/S, or
+            kafka://HOST:PORT/TOPIC.
         spec: Says which columns hold what.
-        dead_letters: For a stream, where bad messages go: a folder, a Pub/Sub topic, or a
-            transform that takes them as JSON bytes. They are raw private data.
+        dead_letters: For a stream, where bad messages go: a folder, a topic, or a transform that
+            takes them as JSON bytes. They are raw private data.
+        kafka_config: A file of client properties, which the workers can read.
     """
 
     def __init__(
-        self, source: Source | Sequence[Source], spec: Spec, *, dead_letters: Any = None
+        self,
+        source: Source | Sequence[Source],
+        spec: Spec,
+        *,
+        dead_letters: Any = None,
+        kafka_config: Source | None = None,
     ) -> None:
         super().__init__()
         self._sources = [
             os.fspath(s) for s in ([source] if isinstance(source, str | os.PathLike) else source)
         ]
-        self._spec, self._dead_letters = spec, dead_letters
-        self._opens: int | None = None
+        self._spec, self._dead_letters, self._config = spec, dead_letters, kafka_config
         if not isinstance(spec, Spec):
             raise BeamDpError("ReadEvents takes the source and then a Spec. Pass plan.spec.")
-        if len(self._sources) != 1 and (
-            not self._sources or any(map(pubsub.is_pubsub, self._sources))
-        ):
-            raise BeamDpError("The input must be files or one subscription. Give one or the other.")
+        require_one_kind(self._sources)
 
     def expand(self, begin: Any) -> Any:
-        clock = self._spec.time
-        if pubsub.is_pubsub(self._sources[0]):
-            self._opens = pubsub.now() + _GRACE
-            closes = None if clock.periods is None else clock.closing_time(clock.periods)
-            messages = begin | ReadSubscription(self._sources[0], self._opens, closes)
-            return messages | Decode(self._spec, self._dead_letters, self._opens)
-        files = reading.find_files(self._sources, STORAGE)
-        reading.warn_of_copies(files, STORAGE)
-        return (
-            begin
-            | beam.Create(list(files.items()), reshuffle=False)
-            | beam.FlatMapTuple(lambda path, size: reading.split_file(path, size, STORAGE))
-            | beam.Reshuffle()
-            | beam.ParDo(_ReadFn(self._spec))
+        spec, runner = self._spec, context.runner_name(begin)
+        if not is_broker(self._sources[0]):
+            events = begin | "Files" >> ReadFiles(reading.find_files(self._sources, STORAGE), spec)
+            return lineage.mark(events, lineage.Read(spec))
+        address, opens = Address.of(self._sources[0], "source", self._config), now() + GRACE
+        native = runner == "DataflowRunner" and address.scheme == "pubsub"
+        if native:
+            messages = (
+                begin
+                | "Pull" >> beam.io.ReadFromPubSub(subscription=address.name, with_attributes=True)
+                | "ToMessages" >> beam.ParDo(_NativeFn(address))
+            )
+        else:
+            if (
+                runner == "FlinkRunner"
+                and int(context.option(begin, "checkpointing_interval") or 0) <= 0
+            ):
+                raise BeamDpError(
+                    "A stream's position is kept at checkpoints, and this Flink job has none. Add "
+                    "--checkpointing_interval=5000."
+                )
+            run_out = 0 if runner.endswith("DirectRunner") else _RUN_OUT
+            messages = begin | "Poll" >> PollSource(_PassOn(address, opens, spec, run_out))
+        events = messages | "Decode" >> Decode(spec, self._dead_letters, opens, self._config)
+        return lineage.mark(events, lineage.Read(spec, opens, marked=not native))
+
+
+def require_one_kind(sources: Sequence[str]) -> None:
+    if len(sources) != 1 and (not sources or any(map(is_broker, sources))):
+        raise BeamDpError(
+            "The input must be files, or one subscription or topic. Give one or the other."
         )
 
 
-def backlog_periods(events: Any, spec: Spec) -> int:
-    """How many periods were over when the stream began. They are handled in bulk."""
-    reader, clock = context.upstream(events, ReadEvents), spec.time
-    if reader is None or reader._opens is None:
-        return 0
-    return max((reader._opens - clock.lateness - clock.start) // clock.period, 0)
+class _NativeFn(beam.DoFn):
+    def __init__(self, address: Address) -> None:
+        self._address = address
+
+    def process(self, message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
+        yield self._address.driver("sources").from_beam(message, timestamp)
 
 
-class _ReadFn(beam.DoFn):
-    def __init__(self, spec: Spec) -> None:
-        self._spec = spec
+@dataclasses.dataclass
+class _PassOn(Handler):
+    """Hands messages to the runner, which keeps them. They are acknowledged at its checkpoints."""
 
-    def setup(self) -> None:
-        self._decoder = Decoder(self._spec)
+    spec: Spec
+    run_out: int
+    told: int = -1  # how many periods this reader has said are closed
 
-    def process(self, split: reading.Split) -> Iterator[EventBatch]:
-        for piece in reading.read_splits([split], self._decoder, STORAGE):
-            stop_at_bad_rows(piece, self._spec)
-            context.report(piece.decoded.notes + Counter(bytes=piece.size))
-            yield piece.decoded.events
+    def handle(self, poll: Poll, reached: Reached) -> list[Any]:
+        closed = -1 if reached.instant is None else self.spec.time.closed(reached.instant)
+        is_news, self.told = closed > self.told, max(closed, self.told)
+        return [*poll.batches, *[reached] * is_news]
+
+    def has_ended(self, instant: int) -> bool:
+        clock = self.spec.time
+        return clock.periods is not None and clock.closed(instant - self.run_out) == clock.periods

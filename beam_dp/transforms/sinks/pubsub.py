@@ -1,0 +1,43 @@
+"""Publishes to a Pub/Sub topic."""
+
+import collections
+from collections.abc import Iterable
+from typing import Any
+
+from google.api_core import exceptions
+
+from beam_dp.errors import BeamDpError
+from beam_dp.transforms.addresses import Address
+
+_IN_FLIGHT, _IN_FLIGHT_BYTES = 5000, 32 << 20
+
+
+class Publisher:
+    def __init__(self, address: Address) -> None:
+        library = address.library()
+        types = library.types
+        flow = types.PublishFlowControl(
+            message_limit=_IN_FLIGHT,
+            byte_limit=_IN_FLIGHT_BYTES,
+            limit_exceeded_behavior=types.LimitExceededBehavior.BLOCK,
+        )
+        self._address = address
+        self._client = library.PublisherClient(
+            types.BatchSettings(max_messages=1000), types.PublisherOptions(flow_control=flow)
+        )
+
+    def publish(self, messages: Iterable[bytes]) -> None:
+        sent: collections.deque[Any] = collections.deque()
+        try:
+            for data in messages:
+                sent.append(self._client.publish(self._address.name, data))
+                if len(sent) > _IN_FLIGHT:
+                    sent.popleft().result()
+            for future in sent:
+                future.result()
+        except exceptions.NotFound:
+            raise self._address.missing() from None
+        except exceptions.PermissionDenied:
+            raise BeamDpError(
+                f"{self._address.text}: permission denied. Grant roles/pubsub.publisher on it."
+            ) from None
