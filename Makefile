@@ -8,16 +8,19 @@ CMD ?= bash
 export NO_GCE_CHECK := true
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-services test-install lint bench accuracy schemas pubsub prism flink
+.PHONY: demo test test-services test-install lint bench fuzz stream-demo accuracy schemas pubsub prism flink
 
 demo: $(READY)
 	$(BIN)/beam-dp demo
+
+stream-demo: $(READY) .tools/kafka/.fetched
+	$(BIN)/python -m testbed.stream_demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2 -q
 
 # Real servers and runners. Needs Go, a JDK, Maven and Chromium; fails if one cannot start.
-test-services: $(READY) .tools/pubsub .tools/prism .tools/flink/job-server.jar
+test-services: $(READY) .tools/pubsub .tools/prism .tools/flink/job-server.jar .tools/kafka/.fetched
 	tools/isolated.sh $(BIN)/pytest -q -m services
 
 test-install: $(READY)
@@ -29,9 +32,14 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(READY) .tools/pipelinedp/.installed .tools/pubsub .tools/flink/job-server.jar
+bench: $(READY) .tools/pipelinedp/.installed .tools/pubsub .tools/flink/job-server.jar .tools/kafka/.fetched
 	$(BIN)/python -m compileall -q beam_dp
 	tools/isolated.sh $(BIN)/python -m benchmarks $(PARTS)
+
+fuzz: $(READY)
+	$(BIN)/pip install -q atheris
+	mkdir -p .tools/fuzz
+	$(BIN)/python tools/fuzz.py -max_total_time=$(or $(SECONDS),600) -artifact_prefix=.tools/fuzz/
 
 accuracy: $(READY)
 	$(BIN)/python -m benchmarks accuracy
@@ -61,6 +69,10 @@ $(READY): pyproject.toml
 	tools/build-prism.sh $(BEAM_GO) $(CURDIR)/$@
 
 .tools/flink/job-server.jar: tools/flink/pom.xml
+	mvn -B -q -f $< package
+	touch $@
+
+.tools/kafka/.fetched: tools/kafka/pom.xml
 	mvn -B -q -f $< package
 	touch $@
 

@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, peers, speed, streams
+from benchmarks import accuracy, durable, peers, speed, streams
 from benchmarks.workloads import Workloads
 
 _SPEED = [
@@ -16,6 +16,8 @@ _SPEED = [
     speed.nights,
     streams.flink,
     streams.streams,
+    durable.kafka_rate,
+    durable.stream_year,
 ]
 PARTS = {part.__name__: part for part in [*_SPEED, accuracy.accuracy]}
 

@@ -11,8 +11,7 @@ from beam_dp.evaluation import building, outlook
 from beam_dp.evaluation.compare import MODEL_ONLY, compare
 from beam_dp.privacy.counting import sum_cells
 from benchmarks.workloads import START, Workloads
-from tests import support
-from tests.mechanisms import test_decision_feedback as binary
+from testbed import real_logs, reference, sources, specs
 
 _SEEDS = range(5)
 _MECHANISMS = ("input_noise", "zfe", "wiener", "decision_feedback")
@@ -21,21 +20,26 @@ Case = tuple[str, beam_dp.Spec, beam_dp.Model, np.ndarray]
 
 
 def _cases(work: Workloads) -> Iterator[Case]:
-    if support.SHARED.exists():
+    if real_logs.SHARED.exists():
         spec, model, counts = (
-            support.real_spec("muenster"),
-            support.fitted("muenster"),
-            support.real_counts("muenster"),
+            real_logs.real_spec("muenster"),
+            real_logs.fitted("muenster"),
+            real_logs.real_counts("muenster"),
         )
-        strict = support.with_privacy(spec, epsilon=1, delta=1e-6)
+        strict = specs.with_privacy(spec, epsilon=1, delta=1e-6)
         yield "Münster, (ln 5, 0.05)", spec, model, counts
         yield "Münster", strict, model, counts
         yield "Münster, traffic doubled", strict, model, 2 * counts
         for label, name in (("Citi Bike", "citibike"), ("CASAS", "casas")):
-            yield label, support.real_spec(name), support.fitted(name), support.real_counts(name)
+            yield (
+                label,
+                real_logs.real_spec(name),
+                real_logs.fitted(name),
+                real_logs.real_counts(name),
+            )
     spec = beam_dp.Spec.from_file(work.spec(56))
     model = beam_dp.fit(spec, pa.concat_tables(building.simulate(START - dt.timedelta(56), 56)))
-    counts = support.read_counts(spec, work.log(days=56))
+    counts = real_logs.read_counts(spec, work.log(days=56))
     yield "Simulated building", spec, model, counts
     yield "Simulated building, traffic doubled", spec, model, 2 * counts
 
@@ -66,19 +70,21 @@ def accuracy(work: Workloads) -> None:
 
     print("\n| AR(1) zones | No delay | Delay of 20 | Smoother's bound |")
     for correlation in (0, 0.6):
-        model = support.ar_model(support.numbered_zones(15), correlation=correlation)
-        counts = support.ar_counts(15, 200_000, correlation=correlation)
-        specs = [support.paper_spec(200_000, mechanism={"delay": delay}) for delay in (0, 20)]
-        errors = [support.measured_mse(beam_dp.design(spec, model=model), counts) for spec in specs]
+        model = sources.ar_model(specs.numbered_zones(15), correlation=correlation)
+        counts = sources.ar_counts(15, 200_000, correlation=correlation)
+        delayed = [specs.paper_spec(200_000, mechanism={"delay": delay}) for delay in (0, 20)]
+        errors = [
+            reference.measured_mse(beam_dp.design(spec, model=model), counts) for spec in delayed
+        ]
         print(
             f"| {correlation} | {errors[0]:.1f} | {errors[1]:.1f} | "
-            f"{outlook.bounds(specs[0], model)['smoother']:.1f} |"
+            f"{outlook.bounds(delayed[0], model)['smoother']:.1f} |"
         )
 
     print("\n| F | sigma | Wiener | Decision feedback | Chosen |")
-    for filter_, sigma, _ in binary.TABLE:
-        pair = [binary.binary_plan(filter_, sigma, mechanism) for mechanism in _MECHANISMS[2:]]
-        linear, ours = (1e4 * support.measured_mse(plan, binary.chain()) for plan in pair)
+    for filter_, sigma, _ in sources.TABLE:
+        pair = [sources.binary_plan(filter_, sigma, mechanism) for mechanism in _MECHANISMS[2:]]
+        linear, ours = (1e4 * reference.measured_mse(plan, sources.chain()) for plan in pair)
         print(
             f"| {filter_['type']} | {sigma} | {linear:.3g} | {ours:.3g} | "
             f"{pair[1].notes[0].partition(': ')[2]} |"

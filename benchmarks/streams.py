@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from google.cloud import pubsub_v1
 
-from beam_dp.transforms.pubsub import TRANSIT
+from beam_dp.transforms.sources.pubsub import QUIET
 from benchmarks import measure
 from benchmarks.measure import show
 from benchmarks.workloads import Workloads
-from tests.services import servers
+from testbed import pubsub, servers
 
 _PERIOD, _LATENESS, _WARM_UP, _SECONDS = 2, 2, 32, 24
 _RATES = (100, 1000, 4000)
@@ -23,7 +23,7 @@ _RATES = (100, 1000, 4000)
 
 def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, bool]:
     """Each period's delay, from the watermark's due time to its file, and if the job kept up."""
-    queue, began = servers.Queue(), int(time.time()) + _WARM_UP
+    queue, began = pubsub.Queue(), int(time.time()) + _WARM_UP
     start, end = (
         dt.datetime.fromtimestamp(t, dt.UTC).isoformat() for t in (began, began + _SECONDS)
     )
@@ -35,7 +35,7 @@ def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, 
     )
     out = work.folder / f"stream{began}"
     words = servers.command(
-        "run", spec, "--input", queue.subscription, "--output", out, "--insecure-seed", 1, *runner
+        "run", spec, "--input", queue.source, "--output", out, "--insecure-seed", 1, *runner
     )
     publisher, sent = pubsub_v1.PublisherClient(pubsub_v1.types.BatchSettings(max_messages=1000)), 0
     with servers.running(words, stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL):
@@ -43,13 +43,13 @@ def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, 
         while (now := time.time()) < began + _SECONDS:
             for number in range(sent, min(int((now - began) * rate), sent + rate // 10)):
                 publisher.publish(
-                    queue.topic.removeprefix("pubsub://"),
+                    queue.sink.removeprefix("pubsub://"),
                     json.dumps({"time": now, "sensor": number % 213 + 1}).encode(),
                 )
                 sent += 1
             time.sleep(0.01)
         manifest = out / "_release.json"
-        with contextlib.suppress(AssertionError):
+        with contextlib.suppress(TimeoutError):
             servers.wait_for(
                 lambda: (
                     manifest.exists()
@@ -59,7 +59,7 @@ def _stream(work: Workloads, runner: list[str], rate: int) -> tuple[np.ndarray, 
                 "the end",
             )
     written = np.array([path.stat().st_mtime for path in sorted(out.glob("*.parquet"))])
-    due = began + _PERIOD * np.arange(1, len(written) + 1) + _LATENESS + TRANSIT / 1e6
+    due = began + _PERIOD * np.arange(1, len(written) + 1) + _LATENESS + QUIET / 1e6
     return written - due, len(written) == _SECONDS // _PERIOD and sent > 0.95 * rate * _SECONDS
 
 
@@ -75,7 +75,7 @@ def _runner(name: str, folder: Path) -> Iterator[list[str]]:
 def streams(work: Workloads) -> None:
     for name in ("DirectRunner", "Flink"):
         for rate in _RATES:
-            with servers.pubsub_server(), _runner(name, work.folder) as options:
+            with pubsub.server(), _runner(name, work.folder) as options:
                 delays, complete = _stream(work, options, rate)
             kept_up = complete and np.median(delays[-4:]) < np.median(delays[:4]) + 2
             figure = (

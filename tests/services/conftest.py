@@ -1,12 +1,33 @@
+import functools
+
 import pytest
 
-from tests.services import servers
+from testbed import kafka as kafka_server
+from testbed import pubsub as pubsub_server
+from testbed import servers
 
 
 @pytest.fixture(scope="session")
 def pubsub():
-    with servers.pubsub_server():
-        yield servers.Queue
+    with pubsub_server.server():
+        yield pubsub_server.Queue
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    with kafka_server.server(tmp_path_factory.mktemp("kafka")) as running:
+        yield running
+
+
+@pytest.fixture
+def kafka(broker):
+    return functools.partial(kafka_server.Queue, broker)
+
+
+@pytest.fixture(params=["pubsub", "kafka"])
+def queue(request):
+    """Makes topics on each broker in turn."""
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

@@ -1,9 +1,11 @@
 import subprocess
+import threading
 
 import pytest
 
+from beam_dp.privacy import noise
+from testbed import servers
 from tests import support
-from tests.services import servers
 
 pytestmark = pytest.mark.services
 portable = pytest.mark.parametrize("runner", ["prism", "flink"], indirect=True)
@@ -51,3 +53,31 @@ def test_person_bounds_and_bad_rows(runner, cli, tmp_path):
     assert failed.returncode == 2, failed.stderr
     assert "3.csv, line 2" in failed.stderr
     assert not (tmp_path / "failed").exists()
+
+
+@portable
+def test_a_scheduled_run_filters_on_the_workers(runner, cli, tmp_path, monkeypatch):
+    spec = support.write_spec(tmp_path, input={"person": "badge"}, privacy={"visits_per_zone": 3})
+    support.events().assign(badge=lambda frame: frame.index % 40).to_csv(tmp_path / "log.csv")
+    job = [spec, "--input", tmp_path / "log.csv", "--insecure-seed", 3]
+    cli("run", *job, "--output", tmp_path / "once")
+    threads, real = set(), noise.draw
+    monkeypatch.setattr(
+        noise, "draw", lambda *a: threads.add(threading.current_thread()) or real(*a)
+    )
+    places = ["--output", tmp_path / "nightly", "--state", tmp_path / "state"]
+    for until in ("2024-01-01 02:00", "2024-01-02"):
+        cli("run", *job, *places, "--until", until, *runner)
+    support.assert_same_release(tmp_path / "nightly", tmp_path / "once")
+    assert threads and threading.main_thread() not in threads
+
+
+@pytest.mark.parametrize("runner", ["flink"], indirect=True)
+def test_a_savepoint_that_the_runner_ignores_publishes_nothing(runner, kafka, tmp_path):
+    spec, rows = support.write_spec(tmp_path), kafka()
+    resume = [f"--savepoint_path={tmp_path}/none", "--number_of_execution_retries=0", *runner]
+    done = run(
+        spec, "--input", kafka().source, "--output", rows.sink, "--insecure-seed", 1, *resume
+    )
+    assert done.returncode == 2 and "did not restore" in done.stderr, done.stderr
+    assert not rows.drain()

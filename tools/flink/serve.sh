@@ -5,4 +5,4 @@
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 exec java -jar "$here/../../.tools/flink/job-server.jar" \
-  --job-host=localhost --job-port="$1" --artifact-port=0 --expansion-port=0
+  --job-host=localhost --job-port="$1" --artifact-port=0 --expansion-port=0 "${@:2}"

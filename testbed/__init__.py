@@ -1,0 +1,1 @@
+"""What tests, benchmarks and demos share: reference workloads, the real logs, and servers."""
