@@ -1,91 +1,148 @@
-"""The state of a scheduled release. It holds the key and recent raw counts, so it is secret.
+"""The state of a release that goes on. It holds the key and recent raw counts, so it is secret.
 
-The file is a line with the format version, a line with the SHA-256 of the rest, and a NumPy
-archive. Nothing in it is pickled.
+The file is a line with the format version, a line with the SHA-256 of the rest, and a `State` in
+the encoding of `store.encoding`. It is only ever replaced by a writer who has read the version
+before, so two jobs cannot both build on one state.
 """
 
 import dataclasses
+import functools
 import hashlib
 import io
 import json
 import os
 import stat
-from pathlib import Path
 
 import numpy as np
 
-from beam_dp import files
 from beam_dp.errors import BeamDpError
+from beam_dp.mechanisms.common.group import Estimates, GroupState
 from beam_dp.privacy.keys import Key
+from beam_dp.storage.local import Storage, is_remote, join
+from beam_dp.store import encoding
 from beam_dp.store.signal import Origin
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "state.bin"
+SIGNAL_FOLDER = "signal"
 _MAGIC = b"beam-dp state "
 
 
+@encoding.named("stream")
+@dataclasses.dataclass(frozen=True, repr=False)
+class StreamState:
+    owner: str = ""  # the job that may commit; nobody after a clean stop
+    positions: dict[str, int] = dataclasses.field(default_factory=dict)  # the next offsets
+    seen: list[str] = dataclasses.field(default_factory=list)  # journal entries at the last commit
+    notes: dict[str, int] = dataclasses.field(default_factory=dict)  # totals for the operator
+
+
+@encoding.named("state")
 @dataclasses.dataclass(frozen=True, repr=False)
 class State:
-    origin: Origin
+    described: bytes  # `origin` as JSON
     key: Key
     mechanism: str  # of the post-filter in the last run
     next: int  # the first period that has no noise yet
     published: int  # the first period that has no rows yet; earlier than `next` with a delay
     counts: np.ndarray  # the pre-filter's zones × the periods before `next`
     signal: np.ndarray  # channels × the periods before `next`
-    corrections: np.ndarray  # of decision feedback: channels × the periods before `published`
+    learnt: list[GroupState]  # what post-filters keep besides the signal
     usage: np.ndarray  # what each person has used of their bounds
-    ledger: str | None  # the path of the ledger that the release is charged to
-    unread: list[str]  # files with events for later runs
-    pending: dict[str, bytes]  # committed files that may not be in place yet
+    ledger: str | None = None  # the path of the ledger that the release is charged to
+    tainted: bool = False  # whether a model that is not private was ever used
+    # Every log file read so far. With a stamp, it had no later rows as long as that stamp holds.
+    files: dict[str, str | None] = dataclasses.field(default_factory=dict)
+    held: Estimates | None = None  # the latest rows, which wait for their file to fill
+    held_signal: int = 0  # how many of the signal's latest periods do so
+    pending: dict[str, bytes] = dataclasses.field(default_factory=dict)  # committed, maybe not out
+    stream: StreamState = StreamState()
+
+    @property
+    def origin(self) -> Origin:
+        return _parse_origin(self.described)
+
+    @property
+    def filed(self) -> int:
+        """The first period that is in no file yet."""
+        return self.published - (self.held.periods if self.held else 0)
+
+    @property
+    def private(self) -> bool:
+        return self.origin.private and not self.tainted
 
 
-_ARRAYS = ("counts", "signal", "corrections", "usage")
-_FIELDS = ("mechanism", "next", "published", "ledger", "unread")
+def describe(origin: Origin) -> bytes:
+    return json.dumps(origin.to_dict()).encode()
 
 
-def save(folder: Path, state: State) -> None:
-    described = {name: getattr(state, name) for name in _FIELDS}
-    described |= {"origin": state.origin.to_dict(), "pending": list(state.pending)}
-    blobs = {"about": json.dumps(described).encode(), "key": state.key.material}
-    blobs |= {f"pending{i}": data for i, data in enumerate(state.pending.values())}
-    arrays = {name: np.frombuffer(data, np.uint8) for name, data in blobs.items()}
-    archive = io.BytesIO()
-    np.savez(
-        archive, allow_pickle=False, **arrays, **{name: getattr(state, name) for name in _ARRAYS}
+@functools.lru_cache(maxsize=2)
+def _parse_origin(described: bytes) -> Origin:
+    return Origin.from_dict(json.loads(described))
+
+
+@dataclasses.dataclass(frozen=True)
+class StateFolder:
+    path: str
+    storage: Storage
+
+    def load(self) -> tuple[State, str] | None:
+        """The state, and its version for `save`."""
+        path = join(self.path, FILE)
+        if (found := self.storage.read_version(path)) is None:
+            return None
+        if not is_remote(path) and os.stat(path).st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+            raise BeamDpError(
+                f"{path} can be read by others, and it holds the key and raw counts. If nobody has "
+                f"read it, run: chmod 600 {path}"
+            )
+        return from_bytes(found[0], path), found[1]
+
+    def save(self, state: State, version: str | None) -> str | None:
+        """Returns the new version, or None if the state is no longer at `version`."""
+        return self.storage.replace(join(self.path, FILE), to_bytes(state), version, 0o600)
+
+
+def to_bytes(state: State) -> bytes:
+    body = encoding.encode(state)
+    return (
+        b"%s%d\n%s\n" % (_MAGIC, FORMAT_VERSION, hashlib.sha256(body).hexdigest().encode()) + body
     )
-    body = archive.getvalue()
-    header = b"%s%d\n%s\n" % (_MAGIC, FORMAT_VERSION, hashlib.sha256(body).hexdigest().encode())
-    files.write_atomically(folder / FILE, header + body, 0o600)
 
 
-def load(folder: Path) -> State | None:
-    path = folder / FILE
-    if not path.exists():
-        return None
-    if os.stat(path).st_mode & (stat.S_IRWXG | stat.S_IRWXO):
-        raise BeamDpError(
-            f"{path} can be read by others, and it holds the key and raw counts. If nobody has "
-            f"read it, run: chmod 600 {path}"
-        )
-    title, checksum, body = [*path.read_bytes().split(b"\n", 2), b"", b""][:3]
+def from_bytes(data: bytes, path: str) -> State:
+    title, checksum, body = [*data.split(b"\n", 2), b"", b""][:3]
     version = title.removeprefix(_MAGIC)
-    if title.startswith(_MAGIC) and version.isdigit() and int(version) != FORMAT_VERSION:
+    if title.startswith(_MAGIC) and version.isdigit() and int(version) > FORMAT_VERSION:
         raise BeamDpError(
-            f"{path} has format version {int(version)}, and this beam-dp reads version "
+            f"{path} has format version {int(version)}, and this beam-dp reads up to version "
             f"{FORMAT_VERSION}. Upgrade beam-dp."
         )
-    if not version.isdigit() or hashlib.sha256(body).hexdigest().encode() != checksum:
+    if version not in (b"1", b"2") or hashlib.sha256(body).hexdigest().encode() != checksum:
         raise BeamDpError(
             f"{path} is damaged: its checksum does not match. Restore the copy made after the "
             "last run. With none, start a new release, in new folders, where this one ends."
         )
+    state: State = _from_version_1(body) if version == b"1" else encoding.decode(body)
+    return state
+
+
+def _from_version_1(body: bytes) -> State:
+    """A NumPy archive. Its digests of people were made without leading zeros, and stay so."""
     with np.load(io.BytesIO(body), allow_pickle=False) as archive:
-        about = json.loads(archive["about"].tobytes())
+        about, signal = json.loads(archive["about"].tobytes()), archive["signal"]
+        source = about["origin"]["spec"]["input"]
+        source["ignore_zeros"] = "person" in source
+        corrections = {"corrections": archive["corrections"]}
+        pending = {n: archive[f"pending{i}"].tobytes() for i, n in enumerate(about["pending"])}
         return State(
-            origin=Origin.from_dict(about["origin"]),
+            described=json.dumps(about["origin"]).encode(),
             key=Key(archive["key"].tobytes()),
-            pending={n: archive[f"pending{i}"].tobytes() for i, n in enumerate(about["pending"])},
-            **{name: about[name] for name in _FIELDS},
-            **{name: archive[name] for name in _ARRAYS},
+            counts=archive["counts"],
+            signal=signal,
+            learnt=[GroupState(np.arange(len(signal)), about["next"], signal[:, :0], corrections)],
+            usage=archive["usage"],
+            files=dict.fromkeys(about["unread"]),
+            pending=pending,
+            **{name: about[name] for name in ("mechanism", "next", "published", "ledger")},
         )
