@@ -111,5 +111,5 @@ def cluster(folder: Path, task_managers: int = 1, slots: int = 2) -> Iterator[Cl
                 120,
                 "the task managers",
             )
-            flink.options = options
+            flink.options = [*options, f"--flink_master={flink.rest}"]
             yield flink

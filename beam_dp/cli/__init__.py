@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from types import ModuleType
@@ -29,6 +30,7 @@ def _set_up_logging(verbose: bool) -> None:
     else:
         logging.basicConfig(handlers=[logging.NullHandler()])
         warnings.simplefilter("ignore")
+        threading.excepthook = lambda _: None  # Beam's workers end like this when a runner goes
         os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 

@@ -66,7 +66,7 @@ def test_scheduled_runs_and_a_one_off_job(bucket, cli, tmp_path):
 
 def test_a_stream_is_killed_and_its_lease_runs_out(bucket, kafka, tmp_path):
     budget = BUDGET | {"ledger": f"{bucket.url}/ledger.json"}
-    live = Live(tmp_path, kafka(), 60, 30, privacy={"budget": budget})
+    live = Live(tmp_path, kafka(), 60, 60, privacy={"budget": budget})
     live.send_backlog(500)
     more = ["--state", f"{bucket.url}/state", "--runner=DirectRunner", *bucket.options]
     with live.traffic():

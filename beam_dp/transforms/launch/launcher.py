@@ -19,11 +19,14 @@ from apache_beam.options import pipeline_options
 
 from beam_dp.errors import BeamDpError
 from beam_dp.transforms import context
+from beam_dp.transforms.launch import flink
 from beam_dp.transforms.launch.options import Runner
 from beam_dp.transforms.launch.packaging import build_wheel
 
 _OUR_ERROR = re.compile(r"BeamDpError: (.+?)(?: \[while running|\\n|$)", re.MULTILINE)
 _LOG = logging.getLogger("beam_dp")
+# An operator's cancel or savepoint comes back as a failure.
+_CANCELLED = re.compile(r"JobCancellationException|in state (CANCELLED|DRAINED|UPDATED)")
 _STOP_SECONDS, _SETTLE_SECONDS = 15, 2
 
 
@@ -121,7 +124,11 @@ def _supervise(result: Any, runner: Runner, watch: Watch, heard: Counter[str]) -
             looked = time.monotonic()
             deadline = looked + _SETTLE_SECONDS if watch.is_complete(heard) else None
     if waiter.is_alive():
-        result.cancel()
-        waiter.join(_STOP_SECONDS)
-    elif failures:
+        if runner.name.startswith(("flink", "portable")):
+            flink.cancel(runner.option("flink_master"), runner.option("job_name"))
+            waiter.join(_SETTLE_SECONDS)
+        if waiter.is_alive():
+            result.cancel()
+            waiter.join(_STOP_SECONDS)
+    elif failures and not _CANCELLED.search(str(failures[0])):
         raise failures[0]

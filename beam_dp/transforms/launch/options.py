@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import secrets
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +43,8 @@ def choose_runner(flags: Sequence[str], streaming: bool, own: Sequence[str]) -> 
     runner: Any = pipeline_options.StandardOptions(list(flags)).runner or "DirectRunner"
     on_flink = streaming and runner.lower().startswith(("flink", "portable"))
     given = {flag.partition("=")[0] for flag in flags}
-    defaults = [f"{k}={v}" for k, v in _FLINK_STREAMS.items() if on_flink and k not in given]
+    wanted = _FLINK_STREAMS | {"--job_name": f"beam-dp-{secrets.token_hex(4)}"}
+    defaults = [f"{k}={v}" for k, v in wanted.items() if on_flink and k not in given]
     options = pipeline_options.PipelineOptions([*flags, *defaults])
     use_options(options)
     standard = options.view_as(pipeline_options.StandardOptions)
