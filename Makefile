@@ -21,7 +21,7 @@ test: $(READY)
 
 # Real servers and runners. Needs Go, a JDK, Maven and Chromium; fails if one cannot start.
 test-services: $(READY) .tools/pubsub .tools/prism .tools/flink/job-server.jar .tools/kafka/.fetched
-	tools/isolated.sh $(BIN)/pytest -q -m services
+	tools/isolated.sh $(BIN)/pytest -q -n 2 --dist loadfile -m services
 
 test-install: $(READY)
 	tools/check-install.sh $(BIN)/python

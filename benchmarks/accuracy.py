@@ -1,6 +1,7 @@
 """Measured errors on the real logs, the simulated building and the reference sources."""
 
 import datetime as dt
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,8 @@ import pyarrow as pa
 import beam_dp
 from beam_dp.evaluation import building, outlook
 from beam_dp.evaluation.compare import MODEL_ONLY, compare
+from beam_dp.jobs.gather import Gathered
+from beam_dp.privacy.bounding import ROW
 from beam_dp.privacy.counting import sum_cells
 from benchmarks.workloads import START, Workloads
 from testbed import real_logs, reference, sources, specs
@@ -52,7 +55,7 @@ def accuracy(work: Workloads) -> None:
     for label, spec, model, counts in _cases(work):
         plans = {m: beam_dp.design(spec, model=model, mechanism=m) for m in _MECHANISMS}
         zone, period = np.nonzero(counts)
-        cells = sum_cells(zone, period, counts[zone, period])
+        cells = Gathered(sum_cells(zone, period, counts[zone, period]), np.zeros(0, ROW), Counter())
         runs = [compare(spec, model, plans, cells, seed).scores() for seed in _SEEDS]
 
         def column(mechanism: str, key: str, runs: list = runs) -> np.ndarray:

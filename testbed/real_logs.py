@@ -15,6 +15,7 @@ from beam_dp.jobs.local import fit_pieces
 from beam_dp.logs import reading
 from beam_dp.logs.pieces import Piece
 from beam_dp.logs.rows import Decoder
+from beam_dp.plan.design import bounding_prefilter
 from beam_dp.storage.local import Storage
 
 ROOT = Path(__file__).parent.parent
@@ -24,7 +25,7 @@ SHARED = ROOT.parent / "shared"
 def read_counts(spec: beam_dp.Spec, *paths: Path) -> np.ndarray:
     """The counts that the readers find in files: zones × periods."""
     gathered = Gatherer(spec).add_pieces(_pieces(spec, paths)).result()
-    return gathered.screened(spec, spec.used_zones).dense(
+    return gathered.screened(spec, bounding_prefilter(spec)).dense(
         range(len(spec.zones)), 0, spec.time.require_periods()
     )
 

@@ -12,6 +12,7 @@ import beam_dp
 START = pd.Timestamp("2024-01-01", tz="UTC")
 PERIOD = pd.Timedelta("3min")
 PAPER_PRIVACY = {"epsilon": math.log(5), "delta": 0.05, "events_per_visit": 4}
+ALLOWANCE = {"unit": "day", "allowance": 6, "events_per_visit": None}
 
 _BASE: dict[str, Any] = {
     "name": "office",

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from beam_dp.privacy.calibration import noise_multiplier
 from testbed.real_logs import (
     ROOT,
     SHARED,
@@ -25,6 +26,7 @@ from testbed.reference import (
 )
 from testbed.sources import ar_counts, ar_model, hand_model
 from testbed.specs import (
+    ALLOWANCE,
     PAPER_PRIVACY,
     PERIOD,
     START,

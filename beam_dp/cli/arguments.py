@@ -28,6 +28,8 @@ _SHARED: dict[str, dict[str, Any]] = {
     },
     "--verbose": {"action": "store_true", "help": "show library logs and tracebacks"},
 }
+_HISTORY = _SHARED["--input"] | {"help": "logs that you declare public"}
+del _HISTORY["required"]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -113,17 +115,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "learn a model from public history or from a released signal", "spec")
     source = fit.add_mutually_exclusive_group(required=True)
-    source.add_argument(
-        "--public-history",
-        nargs="+",
-        action="extend",
-        metavar="GLOB",
-        help="logs that you declare public",
-    )
+    source.add_argument("--public-history", **_HISTORY)
     source.add_argument(
         "--signal", metavar="DIR", help="a saved signal, or the state of a scheduled job"
     )
     fit.add_argument("--output", required=True, metavar="FILE", help="the model's JSON file")
+
+    tune = command("tune", "find the allowance or bounds with the least error", "spec --json")
+    tune.add_argument("--public-history", required=True, **_HISTORY)
 
     apply = command(
         "apply",

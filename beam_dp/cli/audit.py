@@ -18,7 +18,7 @@ def main(arguments: argparse.Namespace) -> int:
         model=common.load_model(arguments),
         mechanism=arguments.mechanism,
     )
-    result = audit(plan.prefilter, arguments.trials, arguments.insecure_seed)
+    result = audit(plan, arguments.trials, arguments.insecure_seed)
     bound = max(result.lower_bounds.values())
     if arguments.json:
         summary = {

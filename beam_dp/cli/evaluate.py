@@ -25,7 +25,7 @@ def _fit_range(spec: Spec, cells: Cells) -> Spec:
         return spec
     first, stop = int(cells.period.min()), int(cells.period.max()) + 1
     if clock.periods is None and stop <= limits.PERIODS:
-        clock = dataclasses.replace(clock, end=clock.start + stop * clock.period)
+        clock = dataclasses.replace(clock, end=clock.start_of(stop))
     if stop - first < 0.8 * clock.require_periods():
         common.LOG.warning(
             "The sample covers only %s to %s. The rest of the range counts as empty, which makes "
@@ -41,28 +41,38 @@ def main(arguments: argparse.Namespace) -> None:
     if arguments.report:
         figures.require_matplotlib()
     gathered = gather.Gatherer(spec).add_pieces(common.read_log(spec, arguments.input)).result()
-    cells = gathered.screened(spec, spec.used_zones)
+    spec = _fit_range(spec, gathered.unbounded(spec))
+    plan = design(spec, model=model)
+    gathered.screened(spec, plan.prefilter)
     for remark in gather.left_out(gathered.notes):
         common.LOG.info(remark)
-    spec = _fit_range(spec, cells)
-    plan = design(spec, model=model)
     comparison = compare(
-        spec, model, outlook.all_plans(spec, model, plan), cells, arguments.insecure_seed
+        spec, model, outlook.all_plans(spec, model, plan), gathered, arguments.insecure_seed
     )
-    scores = comparison.scores()
+    scores, kept = comparison.scores(), comparison.kept[plan.mechanism]
     if arguments.json:
-        common.print_json({"private": False, "mechanism": plan.mechanism, "mechanisms": scores})
+        common.print_json(
+            {
+                "private": False,
+                "mechanism": plan.mechanism,
+                "kept": kept,
+                "noise": {n: p.prefilter.privacy.noise for n, p in comparison.plans.items()},
+                "mechanisms": scores,
+            }
+        )
     else:
         print("Not private: these figures come from the raw log. Do not publish them.")
-        rows = [["output", "mechanism", "predicted RMSE", "measured RMSE", "in 95% band"]]
+        columns = report.score_columns(spec)
+        rows = [["output", "mechanism", *columns.values()]]
         for name in spec.output_names[:_SHOWN_OUTPUTS]:
             rows += [
-                [name, mechanism, *report.score_cells(own[name])]
+                [name, mechanism, *report.score_cells(own[name], columns)]
                 for mechanism, own in scores.items()
             ]
         common.print_table(rows, 2)
         if len(spec.outputs) > _SHOWN_OUTPUTS:
             print(f"  and {len(spec.outputs) - _SHOWN_OUTPUTS:,} more outputs; --json has them all")
+        common.print_text(report.remarks(comparison, plan.mechanism))
     if arguments.report:
         files.write_atomically(
             Path(arguments.report), report.render(comparison, model, plan.mechanism).encode(), 0o600

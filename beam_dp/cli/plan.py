@@ -46,15 +46,17 @@ def main(arguments: argparse.Namespace) -> None:
         "mechanism": plan.mechanism,
         "epsilon": spec.privacy.epsilon,
         "delta": spec.privacy.delta,
-        "mse": outlook.total_mse(plan),
+        **{key: plan.stated[key] for key in ("noise", "unit", "rho", "epsilon_over")},
+        "mse": plan.mse,
         "outputs": {
             n: {"rmse": e, "input_noise_rmse": baseline.get(n)} for n, e in plan.rmse.items()
         },
         "mechanisms": {
-            name: {"mse": outlook.total_mse(p), "rmse": p.rmse} for name, p in plans.items()
+            name: {"mse": p.mse, "rmse": p.rmse, "noise": p.prefilter.privacy.noise}
+            for name, p in plans.items()
         },
-        "mse_bounds": outlook.bounds(spec, model),
-        "guarantee": guarantee.in_numbers(spec, plan.prefilter),
+        "mse_bounds": outlook.bounds(spec.with_privacy(noise=plan.stated["noise"]), model),
+        "guarantee": plan.stated,
         "frequent_visitor": {
             "visits": arguments.visits,
             "every": format_duration(gap * spec.time.period),
@@ -63,25 +65,48 @@ def main(arguments: argparse.Namespace) -> None:
         "unused_zones": [zone for number, zone in enumerate(spec.zones) if number not in used],
         "notes": list(plan.notes),
     }
+    if other := outlook.other_noise(plan, model):
+        figures["other_noise"] = {
+            "noise": other.stated["noise"],
+            "mse": other.mse,
+            "epsilon_over": other.stated["epsilon_over"],
+            "frequent_visitor": outlook.epsilon_for_visitor(other, arguments.visits, gap),
+        }
     if target:
         epsilon = outlook.epsilon_for_error(plan, model, *target)
         figures["target"] = {"output": target[0], "rmse": target[1], "epsilon": epsilon}
     if arguments.json:
         common.print_json(figures)
     else:
-        _explain(plan, figures)
+        _explain(plan, plans, figures)
     for caution in guarantee.cautions(spec):
         common.LOG.warning(caution)
 
 
-def _explain(plan: Plan, figures: dict[str, Any]) -> None:
+def _weigh_noises(figures: dict[str, Any]) -> str:
+    other = figures["other_noise"]
+    own, its = figures["noise"].capitalize(), other["noise"].capitalize()
+    if figures["epsilon_over"]:
+        who = "someone who is there every day for a year"
+        ours, theirs = figures["epsilon_over"]["year"], other["epsilon_over"]["year"]
+    else:
+        who = "the frequent visitor above"
+        ours, theirs = figures["frequent_visitor"]["epsilon"], other["frequent_visitor"]
+    verdict = "do better, with" if other["mse"] < figures["mse"] else "give"
+    return (
+        f"This plan uses {own} noise. With privacy.noise: {other['noise']}, {its} noise would "
+        f"{verdict} a total squared error of {other['mse']:.5g} instead of {figures['mse']:.5g}. "
+        f"The epsilon of {who} would be {theirs:.3g} instead of {ours:.3g}."
+    )
+
+
+def _explain(plan: Plan, plans: dict[str, Plan], figures: dict[str, Any]) -> None:
     spec, visitor, mechanisms = plan.spec, figures["frequent_visitor"], figures["mechanisms"]
     print(f"Plan for {spec.name}, with the mechanism {plan.mechanism}\n\nWho is protected")
     common.print_text(plan.guarantee)
     common.print_text(
-        f"Someone who visits their zones {visitor['visits']} times, {visitor['every']} apart "
-        "and for "
-        f"one period each time, gets epsilon {visitor['epsilon']:.3g}. Try others with "
+        f"Someone who visits their zones {visitor['visits']} times, {visitor['every']} apart and "
+        f"for one period each time, gets epsilon {visitor['epsilon']:.3g}. Try others with "
         "--visits and --every."
     )
     print("\nExpected error (root mean square, in the output's own units)")
@@ -96,13 +121,17 @@ def _explain(plan: Plan, figures: dict[str, Any]) -> None:
     )
     if len(spec.outputs) > _SHOWN_OUTPUTS:
         print(f"  and {len(spec.outputs) - _SHOWN_OUTPUTS:,} more outputs; --json has them all")
-    print("input_noise is the usual way: noise on every count.")
+    if "input_noise" in plans:
+        print(outlook.plain_noise(plans["input_noise"]))
+    if spec.input.person:
+        print("Dropped events add to these errors. `beam-dp evaluate` and `tune` measure that.")
     if figures["mse_bounds"]:
         print("\nLower bounds on the total squared error")
         common.print_table(
             [[_BOUNDS[name], f"{bound:.5g}"] for name, bound in figures["mse_bounds"].items()]
         )
-    remarks = list(plan.notes[:_SHOWN_OUTPUTS])
+    remarks = [_weigh_noises(figures)] if "other_noise" in figures else []
+    remarks += plan.notes[:_SHOWN_OUTPUTS]
     if figures["unused_zones"]:
         remarks.append(
             f"These zones feed no output and cost no privacy: {listing(figures['unused_zones'])}."

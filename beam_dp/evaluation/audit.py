@@ -6,27 +6,35 @@ c·μ (Dong, Roth and Su, 2022, Theorem 2.14), which magnifies a fault enough to
 few thousand trials. Error rates get Clopper-Pearson limits, so the bound holds with the stated
 confidence whatever the noise really is. It is reported as the epsilon of that shift.
 
-The worst person is found by a search of its own, which shares no code with the sensitivity bounds.
+With Laplace noise the claim is a pure ε: no event is over exp(c·ε) times as likely with the group
+as without. The event that comes closest is that every changed value looks changed, which is too
+rare to sample. For independent noise its ratio is the product of each value's own, so the audit
+bounds those, from many draws of each channel's noise.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from beam_dp import spectra
+from beam_dp import progress, spectra
+from beam_dp.evaluation.worst import Visit, worst_visits
+from beam_dp.plan.design import Plan
 from beam_dp.privacy import calibration, keys
-from beam_dp.privacy.prefilter import Prefilter, allowed_shift
+from beam_dp.privacy.prefilter import Prefilter, Shard, allowed_shift
 
 CONFIDENCE = 0.999
 _GROUP_SHIFT = 2.5
 _BLOCK = 4096
 _PROBE_BLOCKS = 34  # long enough to hold a repeat at the jobs' own block length
 _PROBE_CHANNELS = 64
-_SEARCH_ZONES = 64
+_VALUES_PER_KEY, _MOST_COPIES = 1 << 14, 8
+_DRAWS_PER_TRIAL = 256
+_LAPLACE_STEP = 1.2  # the shift at which a ratio is measured best, in units of the noise's scale
 
-Visit = tuple[int, int, int]  # zone, period, events (which may be negative)
+Statistic = Callable[[np.ndarray, keys.Key], Any]  # of a filtered signal: one trial's, or several
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,56 +44,6 @@ class Audit:
     lower_bounds: dict[str, float]  # on epsilon, by test
     passed: bool
     trials: int
-
-
-def _columns(prefilter: Prefilter) -> dict[int, dict[int, np.ndarray]]:
-    columns: dict[int, dict[int, np.ndarray]] = {}
-    for number, channel in enumerate(prefilter.channels):
-        for feed in channel.feeds:
-            for zone in feed.zones:
-                columns.setdefault(zone, {})[number] = feed.taps / channel.sigma
-    return columns
-
-
-def worst_visits(prefilter: Prefilter) -> list[Visit]:
-    """Greedily adds the visit that moves the signal most."""
-    privacy, columns = prefilter.privacy, _columns(prefilter)
-    longest = max(len(taps) for column in columns.values() for taps in column.values())
-    span = 1
-    if privacy.visits_per_zone > 1 or any(len(channel.feeds) > 1 for channel in prefilter.channels):
-        span = privacy.visits_per_zone * min(privacy.min_gap, longest) + min(longest, _BLOCK)
-    gap = min(privacy.min_gap, longest)  # visits further apart than the taps reach do not meet
-    moved = np.zeros((len(prefilter.channels), span + longest))
-
-    def gain(zone: int) -> np.ndarray:
-        """Twice the overlap of a visit at each period with the change so far."""
-        overlaps = [
-            spectra.convolve(moved[c], taps[::-1])[len(taps) - 1 :][:span]
-            for c, taps in columns[zone].items()
-        ]
-        return 2 * privacy.events_per_visit[zone] * np.sum(overlaps, axis=0)
-
-    alone = {
-        z: privacy.events_per_visit[z] ** 2 * sum(t @ t for t in c.values())
-        for z, c in columns.items()
-    }
-    waiting, visits = sorted(columns, key=lambda zone: -alone[zone]), []
-    for _ in range(min(privacy.zones_per_person or len(waiting), len(waiting))):
-        choices = waiting[: _SEARCH_ZONES if privacy.zones_per_person else 1]
-        zone = max(choices, key=lambda z: alone[z] + np.abs(gain(z)).max())
-        waiting.remove(zone)
-        free = np.ones(span, bool)
-        for _ in range(privacy.visits_per_zone):
-            if not free.any():
-                break
-            overlap = gain(zone)
-            period = int(np.argmax(np.where(free, np.abs(overlap).round(12), -1)))
-            events = privacy.events_per_visit[zone] * (-1 if overlap[period] < -1e-12 else 1)
-            free[max(period - gap + 1, 0) : period + gap] = False
-            visits.append((zone, period, events))
-            for channel, taps in columns[zone].items():
-                moved[channel, period : period + len(taps)] += events * taps
-    return visits
 
 
 def _filtered(
@@ -107,7 +65,8 @@ def _filtered(
         )
         for side in counts
     )
-    length = spectra.trim((with_ - without) / _sigmas(prefilter), 0.03).shape[1]
+    tail = 0 if prefilter.privacy.noise == "laplace" else 0.03
+    length = spectra.trim((with_ - without) / _sigmas(prefilter), tail).shape[1]
     return without[:, :length], with_[:, :length]
 
 
@@ -150,7 +109,7 @@ def _suspects(prefilter: Prefilter, key: keys.Key) -> tuple[tuple[int, int] | No
     return (int(a), int(b)) if count > 1 else None, lag
 
 
-def _shift_bound(without: np.ndarray, with_: np.ndarray, level: float) -> float:
+def _shift_bound(without: np.ndarray, with_: np.ndarray, level: float, pure: bool) -> float:
     """Picks a threshold on a quarter of the trials, and bounds its error rates on the rest."""
 
     def bound(low: np.ndarray, high: np.ndarray, threshold: np.ndarray) -> np.ndarray:
@@ -165,6 +124,8 @@ def _shift_bound(without: np.ndarray, with_: np.ndarray, level: float) -> float:
             betaincinv(errors + 1, np.maximum(len(low) - errors, 1), 1 - level / 2),
             1,
         )
+        if pure:
+            return np.log(np.maximum(1 - rates[::-1], 1e-300) / rates).max(axis=0)
         return -ndtri(rates).sum(axis=0)
 
     split = len(without) // 4
@@ -175,28 +136,57 @@ def _shift_bound(without: np.ndarray, with_: np.ndarray, level: float) -> float:
     return max(float(bound(without[split:], with_[split:], best)[0]), 0.0)
 
 
-def audit(prefilter: Prefilter, trials: int = 4000, seed: int | None = None) -> Audit:
+def _pure_bound(
+    prefilter: Prefilter, change: np.ndarray, draws: int, key: keys.Key, level: float
+) -> float:
+    """A lower bound on the pure ε of a change of the filtered signal.
+
+    If a shift of s makes some event R times as likely, then each step of one has a loss of at least
+    ln(R)/s. That holds for every step, as long as the noise is the same whatever it is added to.
+    """
+    sizes, total = np.abs(change).sum(axis=1), 0.0
+    by_sigma: dict[float, list[int]] = {}
+    for number in np.flatnonzero(sizes).tolist():
+        by_sigma.setdefault(prefilter.channels[number].sigma, []).append(number)
+    for sigma, numbers in by_sigma.items():
+        step, each = max(round(_LAPLACE_STEP * sigma / 2**0.5), 1), draws // len(by_sigma) + 64
+        high = np.zeros(2)
+        for number in (tried := numbers[:_PROBE_CHANNELS]):
+            alone = Shard(number, prefilter.channels[number : number + 1], 0, "laplace")
+            for side in (0, 1):
+                values = np.full((1, each // len(tried) + 1), side * step)
+                high[side] += np.count_nonzero(alone.add_noise(values, 0, key) >= step)
+        n, tail = (each // len(tried) + 1) * len(tried), level / 2 / len(by_sigma)
+        most = betaincinv(high[0] + 1, max(n - high[0], 1), 1 - tail)
+        least = betaincinv(high[1], n - high[1] + 1, tail) if high[1] else 0
+        total += sizes[numbers].sum() * np.log(max(least / most, 1)) / step
+    return float(total)
+
+
+def audit(plan: Plan, trials: int = 4000, seed: int | None = None) -> Audit:
+    prefilter = plan.prefilter
     privacy, claim = prefilter.privacy, allowed_shift(prefilter.privacy)
-    people = max(round(_GROUP_SHIFT / claim), 1)
+    pure, people = privacy.noise == "laplace", max(round(_GROUP_SHIFT / claim), 1)
     counter = iter(range(1 << 62))
 
     def new_key() -> keys.Key:
         return keys.make_key("", insecure_seed=None if seed is None else seed << 32 | next(counter))
 
-    visits = worst_visits(prefilter)
+    visits = worst_visits(prefilter, plan.spec)
     worst = _filtered(prefilter, visits, people)
     change = (worst[1] - worst[0]) / _sigmas(prefilter)
     size = len(prefilter.shards[0].channels)
     touched = set((np.flatnonzero(change.any(axis=1)) // size).tolist())
-    # Against independent Gaussian noise, this is the likelihood ratio: the best test there is.
-    tests: dict[
-        str, tuple[tuple[np.ndarray, np.ndarray], Callable[[np.ndarray, keys.Key], float], int]
-    ] = {
-        "matched filter": (
-            worst,
-            lambda u, key: float(np.sum(change * _noisy(prefilter, u, 0, key, touched))),
-            trials,
-        )
+    # A short change is tried several times in a row under each key.
+    copies = int(np.clip(_VALUES_PER_KEY // change.size, 1, _MOST_COPIES))
+
+    def matched(u: np.ndarray, key: keys.Key) -> np.ndarray:
+        """Against independent Gaussian noise, the likelihood ratio: the best test there is."""
+        signal = _noisy(prefilter, np.tile(u, copies), 0, key, touched)
+        return np.einsum("ckt,ct->k", signal.reshape(len(u), copies, -1), change)
+
+    tests: dict[str, tuple[tuple[np.ndarray, np.ndarray], Statistic, int]] = {
+        "matched filter": (worst, matched, trials)
     }
 
     # If noise is used twice, a silent stretch gives it away, and subtracting it bares the person.
@@ -225,9 +215,21 @@ def audit(prefilter: Prefilter, trials: int = 4000, seed: int | None = None) -> 
 
         tests["noise of other zones"] = (one_visit(a), against_other, trials // 2)
 
-    shifts = {}
-    for name, (inputs, statistic, count) in tests.items():
-        without, with_ = (np.array([statistic(u, new_key()) for _ in range(count)]) for u in inputs)
-        shifts[name] = _shift_bound(without, with_, (1 - CONFIDENCE) / len(tests)) / people
-    bounds = {name: calibration.epsilon_at(privacy.delta, shift) for name, shift in shifts.items()}
-    return Audit(privacy.epsilon, privacy.delta, bounds, max(shifts.values()) <= claim, trials)
+    shifts, level = {}, (1 - CONFIDENCE) / len(tests)
+    if pure:
+        del tests["matched filter"]
+        draws = trials * _DRAWS_PER_TRIAL
+        found = _pure_bound(prefilter, worst[1] - worst[0], draws, new_key(), level)
+        shifts["likelihood ratio"] = found / people
+    with progress.counting("Auditing", 2 * sum(test[2] for test in tests.values())) as advance:
+        for name, (inputs, statistic, count) in tests.items():
+            sides: list[list[Any]] = [[], []]
+            for side, _ in np.ndindex(2, count):
+                sides[side].append(statistic(inputs[side], new_key()))
+                advance(1)
+            shifts[name] = (
+                _shift_bound(np.ravel(sides[0]), np.ravel(sides[1]), level, pure) / people
+            )
+    delta = 0 if pure else privacy.delta
+    bounds = {n: s if pure else calibration.epsilon_at(delta, s) for n, s in shifts.items()}
+    return Audit(privacy.epsilon, delta, bounds, max(shifts.values()) <= claim, trials)

@@ -19,6 +19,7 @@ _STAIRS = 107  # the first detector of the upper floor
 _ENTRANCE, _KITCHEN = 0, 64
 _TRIPS_PER_WORKING_DAY = 3850  # about 25 million events a year
 _SLOTS = 480
+_PEOPLE_PER_DETECTOR = 8  # who have their desks near it
 
 
 def zones() -> dict[str, list[str]]:
@@ -56,7 +57,7 @@ def _bump(hours: np.ndarray, centre: float, width: float) -> np.ndarray:
     return np.exp(-0.5 * ((hours - centre) / width) ** 2)
 
 
-def _day(day: dt.date, seed: int, traffic: float) -> pa.Table:
+def _day(day: dt.date, seed: int, traffic: float, people: bool) -> pa.Table:
     rng = np.random.default_rng([seed, day.toordinal()])
     hours = (np.arange(_SLOTS) + 0.5) * 24 / _SLOTS
     shift = rng.normal(0, 0.25)
@@ -91,9 +92,16 @@ def _day(day: dt.date, seed: int, traffic: float) -> pa.Table:
     order = order[times[order] < 24 * HOUR // 1000]
     midnight = to_micros(dt.datetime.combine(day, dt.time(), dt.UTC)) // 1000
     time = pa.array(times[order] + midnight, pa.timestamp("ms"))
-    return pa.table({"time": time, "sensor": sensors[order].astype(np.int16)})
+    columns = {"time": time, "sensor": sensors[order].astype(np.int16)}
+    if people:
+        walker = desk * _PEOPLE_PER_DETECTOR + rng.integers(0, _PEOPLE_PER_DETECTOR, len(slot))
+        columns["badge"] = (walker + 1).astype(np.int32)[trip[order]]
+    return pa.table(columns)
 
 
-def simulate(start: dt.date, days: int, seed: int = 0, traffic: float = 1.0) -> Iterator[pa.Table]:
-    """A table of time (UTC) and sensor for each day, in the order of time."""
-    return (_day(start + dt.timedelta(day), seed, traffic) for day in range(days))
+def simulate(
+    start: dt.date, days: int, seed: int = 0, traffic: float = 1.0, people: bool = False
+) -> Iterator[pa.Table]:
+    """A table of time (UTC) and sensor for each day, in the order of time. With `people`, each
+    event also has the `badge` of one of 1,704 people."""
+    return (_day(start + dt.timedelta(day), seed, traffic, people) for day in range(days))

@@ -1,18 +1,19 @@
 """Runs mechanisms on a sample log, beside the true values. Its results are not private."""
 
 import dataclasses
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from beam_dp import spectra
 from beam_dp.jobs import engine
+from beam_dp.jobs.gather import Gathered
 from beam_dp.mechanisms.common.group import Estimates
 from beam_dp.mechanisms.common.target import Target, build_target, has_forecast
 from beam_dp.models.model import CountModel
 from beam_dp.plan.design import Plan
 from beam_dp.privacy import keys
-from beam_dp.privacy.counting import Cells
 from beam_dp.spec.types import Spec
 
 MODEL_ONLY = "model_only"
@@ -21,22 +22,30 @@ MODEL_ONLY = "model_only"
 @dataclasses.dataclass(frozen=True)
 class Comparison:
     spec: Spec
-    truth: np.ndarray  # outputs × periods
+    truth: np.ndarray  # outputs × periods, from all events
     plans: dict[str, Plan]
     estimates: dict[str, Estimates]
     model_only: np.ndarray | None  # what the model expects with no data at all
+    # By mechanism: the share of events that bounding kept, and the outputs of those with no noise.
+    kept: dict[str, float] = dataclasses.field(default_factory=dict)
+    noiseless: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def scores(self) -> dict[str, dict[str, dict[str, float | None]]]:
-        """By mechanism and output: predicted and measured RMSE, and the 95% band's coverage."""
+        """By mechanism and output: predicted and measured RMSE, the 95% band's coverage, and the
+        parts of the error that come from noise and from dropped events."""
         names, scores = self.spec.output_names, {}
         for mechanism, estimates in self.estimates.items():
             missed = np.abs(estimates.values - self.truth)
             coverage = (missed <= 1.96 * estimates.stderr).mean(axis=1).tolist()
-            scores[mechanism] = _scores(names, _rms(estimates.stderr), _rms(missed), coverage)
+            noiseless = self.noiseless.get(mechanism, self.truth)
+            parts = _rms(estimates.values - noiseless), _rms(noiseless - self.truth)
+            scores[mechanism] = _scores(
+                names, _rms(estimates.stderr), _rms(missed), coverage, *parts
+            )
         if self.model_only is not None:
             unknown = [None] * len(names)
             scores[MODEL_ONLY] = _scores(
-                names, unknown, _rms(self.model_only - self.truth), unknown
+                names, unknown, _rms(self.model_only - self.truth), *[unknown] * 3
             )
         return scores
 
@@ -46,7 +55,7 @@ def _rms(rows: np.ndarray) -> list[float]:
 
 
 def _scores(names: list[str], *columns: Any) -> dict[str, dict[str, float | None]]:
-    fields = ("predicted_rmse", "measured_rmse", "coverage")
+    fields = ("predicted_rmse", "measured_rmse", "coverage", "noise_rmse", "dropping_rmse")
     return {name: dict(zip(fields, row)) for name, *row in zip(names, *columns)}
 
 
@@ -86,15 +95,25 @@ def compare(
     spec: Spec,
     model: CountModel | None,
     plans: dict[str, Plan],
-    cells: Cells,
+    gathered: Gathered,
     seed: int | None = None,
 ) -> Comparison:
-    periods = spec.time.require_periods()
-    truth = true_values(spec, model, cells.dense(range(len(spec.zones)), 0, periods))
-    estimates = {}
+    periods, zones = spec.time.require_periods(), range(len(spec.zones))
+    everything = gathered.unbounded(spec).dense(zones, 0, periods)
+    truth, events = true_values(spec, model, everything), everything[spec.used_zones].sum()
+    estimates, kept, noiseless, cells = {}, {}, {}, None
     for mechanism, plan in plans.items():
+        if cells is None or spec.privacy.allowance:
+            cells = dataclasses.replace(gathered, notes=Counter()).screened(spec, plan.prefilter)
+            counts = cells.dense(zones, 0, periods)
+            scaled = counts / (spec.privacy.expected_kept or 1)
+            bounded = true_values(spec, model, scaled) if spec.input.person else truth
+        kept[mechanism] = float(counts[spec.used_zones].sum() / events) if events else 1.0
+        noiseless[mechanism] = bounded
         _, signal = engine.privatize(plan, cells, periods, keys.make_key("", insecure_seed=seed))
         estimates[mechanism] = engine.postfilter(plan, signal)[1]
-    placed = model and model.for_spec(spec)
-    alone = _expected(spec, build_target(spec, placed), placed, periods) if placed else None
-    return Comparison(spec, truth, plans, estimates, alone)
+    alone = None
+    if placed := model and model.for_spec(spec):
+        alone = _expected(spec, build_target(spec, placed), placed, periods)
+        alone /= spec.privacy.expected_kept or 1
+    return Comparison(spec, truth, plans, estimates, alone, kept, noiseless)

@@ -13,7 +13,7 @@ from beam_dp.convolution import fft_size
 from beam_dp.errors import import_extra
 from beam_dp.evaluation.compare import MODEL_ONLY, Comparison
 from beam_dp.mechanisms.common.target import Target
-from beam_dp.spec.clock import DAY, HOUR
+from beam_dp.spec.clock import DAY, HOUR, time_of_week
 from beam_dp.spec.types import MECHANISMS
 
 MOST_OUTPUTS = 6
@@ -119,6 +119,24 @@ def errors(comparison: Comparison) -> bytes:
         panel.invert_yaxis()
         panel.tick_params(labelleft=number % 3 == 0)
         panel.set_xlabel("measured RMSE")
+    return _png(figure)
+
+
+def by_hour(comparison: Comparison, mechanism: str) -> bytes:
+    clock, names = comparison.spec.time, comparison.spec.output_names[:MOST_OUTPUTS]
+    figure, panels = _panels(names, min(len(names), 3), 2.6)
+    hours = time_of_week(clock.times(0, comparison.truth.shape[1]), clock.timezone) % DAY // HOUR
+    noiseless, seen = comparison.noiseless[mechanism], np.unique(hours)
+    parts = {
+        "noise": (comparison.estimates[mechanism].values - noiseless, _COLOURS[mechanism]),
+        "dropped events": (noiseless - comparison.truth, "black"),
+    }
+    for output, panel in enumerate(panels):
+        for label, (error, colour) in parts.items():
+            rmse = [np.sqrt(np.nanmean(error[output, hours == hour] ** 2)) for hour in seen]
+            panel.plot(seen + 0.5, rmse, "o-", ms=3, color=colour, label=label)
+        panel.set(xlabel="hour of the day", ylabel="RMSE", xlim=(0, 24), xticks=range(0, 25, 6))
+        panel.set_ylim(bottom=0)
     return _png(figure)
 
 

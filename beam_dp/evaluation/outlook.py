@@ -1,5 +1,6 @@
 """What to expect from a spec, worked out with no data: the figures of `beam-dp plan`."""
 
+import contextlib
 import dataclasses
 import math
 
@@ -13,38 +14,56 @@ from beam_dp.mechanisms.wiener.prefilter import Search
 from beam_dp.mechanisms.zero_forcing.prefilter import zero_forcing
 from beam_dp.models.model import CountModel
 from beam_dp.plan.design import Plan, design
-from beam_dp.privacy import calibration
+from beam_dp.privacy import accounting
 from beam_dp.privacy.prefilter import allowed_shift, shift_of
+from beam_dp.spec.clock import DAY
 from beam_dp.spec.types import MECHANISMS, Spec
 
 _BOUND_WORK = 1 << 24  # entries of F on the grid
 
 
 def all_plans(spec: Spec, model: CountModel | None, chosen: Plan) -> dict[str, Plan]:
-    """A plan for every mechanism that applies."""
+    """A plan for every mechanism that applies. Noise on every count gets the better kind of
+    noise, whatever the spec says, unless it is the chosen mechanism."""
     plans = {}
     for mechanism in MECHANISMS:
+        plain = mechanism == "input_noise" and spec.privacy.delta
         if mechanism == chosen.mechanism:
             plans[mechanism] = chosen
         elif model or not mechanisms.named(mechanism).needs_model:
-            try:
-                plans[mechanism] = design(spec, model=model, mechanism=mechanism)
-            except BeamDpError:
-                continue  # past one of that mechanism's own limits
+            own = spec.with_privacy(noise="auto") if plain else spec
+            with contextlib.suppress(BeamDpError):  # past one of that mechanism's own limits
+                plans[mechanism] = design(own, model=model, mechanism=mechanism)
     return plans
 
 
-def total_mse(plan: Plan) -> float:
-    return sum(rmse**2 for rmse in plan.rmse.values())
+def plain_noise(plan: Plan) -> str:
+    kind = plan.prefilter.privacy.noise.capitalize()
+    which = ", the better of the two kinds here" * (plan.spec.privacy.noise == "auto")
+    return f"input_noise is the usual way: {kind} noise on every count{which}."
+
+
+def other_noise(plan: Plan, model: CountModel | None) -> Plan | None:
+    """The same mechanism with the other kind of noise, where that can be had."""
+    other = "gaussian" if plan.prefilter.privacy.noise == "laplace" else "laplace"
+    with contextlib.suppress(BeamDpError):
+        if plan.spec.privacy.delta:
+            return design(
+                plan.spec.with_privacy(noise=other), model=model, mechanism=plan.mechanism
+            )
+    return None
 
 
 def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
-    """The paper's lower bounds on the total MSE. They are for its adjacency and stable filters."""
+    """The paper's lower bounds on the total MSE: for its adjacency, stable filters and noise."""
     model = model and model.for_spec(spec)
     target, privacy = build_target(spec, model), spec.privacy
     zones = list(target.columns)
     if (
         target.cumulative
+        or privacy.noise == "laplace"
+        or privacy.allowance
+        or privacy.expected_kept
         or privacy.visits_per_zone > 1
         or (privacy.zones_per_person or math.inf) < len(zones)
     ):
@@ -70,15 +89,19 @@ def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
 
 def epsilon_for_visitor(plan: Plan, visits: int, gap: int) -> float:
     """The epsilon of a person who is in each zone for `visits` periods, `gap` or more apart."""
-    privacy = plan.spec.privacy
-    if plan.spec.input.person:
+    prefilter, clock = plan.prefilter, plan.spec.time
+    privacy, spend, units = prefilter.privacy, accounting.spend_of(prefilter), 1
+    if privacy.unit != "release":
+        times = clock.start_of(np.arange(visits) * min(gap, 366 * DAY // clock.period))
+        _, each = np.unique(clock.by(privacy.unit).period_of(times), return_counts=True)
+        units, visits = len(each), int(each.max())
+    if plan.spec.input.person and units == 1:
         return privacy.epsilon
-    bounds = dataclasses.replace(privacy, visits_per_zone=visits, min_gap=gap)
-    return calibration.epsilon_at(privacy.delta, shift_of(plan.prefilter.channels, bounds))
-
-
-def with_epsilon(spec: Spec, epsilon: float) -> Spec:
-    return dataclasses.replace(spec, privacy=dataclasses.replace(spec.privacy, epsilon=epsilon))
+    if not plan.spec.input.person:
+        bounds = dataclasses.replace(privacy, visits_per_zone=visits, min_gap=gap)
+        spend = dataclasses.replace(spend, shift=shift_of(prefilter.channels, bounds))
+    reach = accounting.reach_of(prefilter, clock)
+    return accounting.epsilon_of([spend.over(units, reach)], privacy.delta)
 
 
 def epsilon_for_error(
@@ -94,14 +117,14 @@ def epsilon_for_error(
         return trial.rmse[output] if output else max(trial.rmse.values())
 
     privacy = plan.spec.privacy
-    # Without a model the error is proportional to the noise, so no new design is needed.
-    per_noise = error(plan) * allowed_shift(privacy)
+    # Without a model the error is proportional to Gaussian noise, so no new design is needed.
+    scales = privacy.noise == "gaussian" and not mechanisms.named(plan.mechanism).needs_model
 
     def meets(epsilon: float) -> bool:
-        spec = with_epsilon(plan.spec, epsilon)
-        if mechanisms.named(plan.mechanism).needs_model:
-            return error(design(spec, model=model, mechanism=plan.mechanism)) <= rmse
-        return per_noise / allowed_shift(spec.privacy) <= rmse
+        spec = plan.spec.with_privacy(epsilon=epsilon)
+        if scales:
+            return error(plan) * allowed_shift(privacy) / allowed_shift(spec.privacy) <= rmse
+        return error(design(spec, model=model, mechanism=plan.mechanism)) <= rmse
 
     low, high = 1e-3, 1e5
     if not meets(high):

@@ -1,6 +1,7 @@
 """One self-contained HTML page on what privacy costs. It holds raw, non-private values."""
 
 import base64
+from collections.abc import Iterable
 from html import escape
 
 from beam_dp.evaluation import figures, outlook
@@ -8,6 +9,7 @@ from beam_dp.evaluation.compare import Comparison
 from beam_dp.mechanisms.common.target import build_target
 from beam_dp.models.model import CountModel
 from beam_dp.plan.design import design
+from beam_dp.spec.types import Spec
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 0 auto; padding: 0 1rem 3rem;
@@ -27,20 +29,43 @@ def _section(title: str, text: str, png: bytes) -> str:
     return f'<h2>{title}</h2><p>{escape(text)}</p><img alt="{title}" src="{source}">'
 
 
-def score_cells(score: dict[str, float | None]) -> list[str]:
-    formats = {"predicted_rmse": ".4g", "measured_rmse": ".4g", "coverage": ".1%"}
+def score_columns(spec: Spec) -> dict[str, str]:
+    parts = {"noise_rmse": "from noise", "dropping_rmse": "from dropping"}
+    return {
+        "predicted_rmse": "predicted RMSE",
+        "measured_rmse": "measured RMSE",
+        **(parts if spec.input.person else {}),
+        "coverage": "in 95% band",
+    }
+
+
+def score_cells(score: dict[str, float | None], columns: Iterable[str]) -> list[str]:
     return [
-        "-" if score[key] is None else format(score[key], form) for key, form in formats.items()
+        "-" if score[key] is None else format(score[key], ".1%" if key == "coverage" else ".4g")
+        for key in columns
     ]
+
+
+def remarks(comparison: Comparison, chosen: str) -> str:
+    said = []
+    if comparison.spec.input.person:
+        said.append(
+            f"Bounding keeps {comparison.kept[chosen]:.1%} of the events. Errors are measured "
+            "against all events, but the prediction and the band cover the noise alone."
+        )
+    if plain := comparison.plans.get("input_noise"):
+        said.append(outlook.plain_noise(plain))
+    return " ".join(said)
 
 
 def _table(comparison: Comparison, chosen: str) -> str:
     scores = comparison.scores()
-    header = ("Output", "Mechanism", "Predicted RMSE", "Measured RMSE", "Within the 95% band")
+    columns = score_columns(comparison.spec)
+    header = ("output", "mechanism", *columns.values())
     rows = ["<tr>" + "".join(f"<th>{title}</th>" for title in header) + "</tr>"]
     for name in comparison.spec.output_names[:_TABLE_OUTPUTS]:
         for mechanism, by_output in scores.items():
-            cells = [name, figures.LABELS[mechanism], *score_cells(by_output[name])]
+            cells = [name, figures.LABELS[mechanism], *score_cells(by_output[name], columns)]
             opening = '<tr class="chosen">' if mechanism == chosen else "<tr>"
             rows.append(opening + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>")
     return f'<div class="scroll"><table>{"".join(rows)}</table></div>'
@@ -54,7 +79,7 @@ def render(comparison: Comparison, model: CountModel | None, chosen: str) -> str
             (
                 plan
                 if e == spec.privacy.epsilon
-                else design(outlook.with_epsilon(spec, e), model=model, mechanism=mechanism)
+                else design(plan.spec.with_privacy(epsilon=e), model=model, mechanism=mechanism)
             ).rmse
             for e in epsilons
         ]
@@ -86,6 +111,16 @@ def render(comparison: Comparison, model: CountModel | None, chosen: str) -> str
             figures.errors(comparison),
         ),
         _table(comparison, chosen),
+        f"<p>{escape(remarks(comparison, chosen))}</p>",
+        _section(
+            "Noise and dropped events",
+            "The two parts of the error, by the local hour. Dropping grows through a unit, as "
+            "people use up what they may add. Wider bounds drop less and need more noise: "
+            "`beam-dp tune` finds the balance.",
+            figures.by_hour(comparison, chosen),
+        )
+        if spec.input.person
+        else "",
         _section(
             "Error against epsilon",
             f"What the plan expects at other values of epsilon, with delta {spec.privacy.delta:g}.",

@@ -8,6 +8,7 @@ import numpy as np
 
 from beam_dp.jobs.gather import Gatherer, doubts
 from beam_dp.logs.pieces import Piece
+from beam_dp.plan.design import bounding_prefilter
 from beam_dp.spec.clock import format_instant
 from beam_dp.spec.types import Spec
 
@@ -34,7 +35,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
                 events.sensor[inside if events.count is None else inside & (events.count > 0)]
             ] = True
     gathered = gatherer.result()
-    cells = gathered.screened(spec, spec.used_zones)
+    cells = gathered.screened(spec, bounding_prefilter(spec))
     notes = gathered.notes
     busy = np.unique(cells.period)
     edges = np.concatenate([[-1], busy, [] if clock.periods is None else [clock.periods]]).astype(

@@ -92,7 +92,7 @@ def parts(plan: Plan, estimates: Estimates) -> Iterator[tuple[str, bytes]]:
 
 def describe(plan: Plan, release_id: str | None, private: bool) -> dict[str, Any]:
     """The content of `_release.json`, less how far the release has come. All of it is public."""
-    stated = guarantee.in_numbers(plan.spec, plan.prefilter)
+    stated = dict(plan.stated)
     private = private and plan.private
     if not private:
         stated["text"] = guarantee.NOT_PRIVATE

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from beam_dp.logs.pieces import Piece, stop_at_bad_rows
 from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, Tally, merge_cells
+from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.types import Spec
 
 
@@ -20,11 +21,16 @@ class Gathered:
     rows: np.ndarray
     notes: Counter[str]
 
-    def screened(self, spec: Spec, zones: Sequence[int] | None = None) -> Cells:
-        """The final counts, for a pre-filter that measures `zones`."""
-        screen = bounding.Screen(spec, zones)
+    def screened(self, spec: Spec, prefilter: Prefilter | None = None) -> Cells:
+        """The final counts, for a pre-filter. Only an allowance needs one."""
+        screen = bounding.Screen(spec, prefilter)
         _, kept = screen.step(screen.initial_state(), self.rows, self.notes)
         return merge_cells([self.cells, kept]) if len(kept) else self.cells
+
+    def unbounded(self, spec: Spec) -> Cells:
+        """The counts with nobody's events dropped. The notes stay as they are."""
+        nobody = dataclasses.replace(spec, input=dataclasses.replace(spec.input, person=None))
+        return dataclasses.replace(self, notes=Counter()).screened(nobody)
 
 
 class Gatherer:

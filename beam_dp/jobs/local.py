@@ -1,6 +1,5 @@
 """The Beam-free functions of the public API."""
 
-import dataclasses
 import logging
 from collections.abc import Iterable
 from typing import Any
@@ -9,11 +8,11 @@ import numpy as np
 
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
-from beam_dp.jobs.gather import NO_EVENTS, Gatherer, doubts, left_out
+from beam_dp.jobs.gather import NO_EVENTS, Gathered, Gatherer, doubts, left_out
 from beam_dp.logs.pieces import Piece
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
-from beam_dp.plan.design import Plan, require_plan
+from beam_dp.plan.design import Plan, bounding_prefilter, require_plan
 from beam_dp.privacy import keys
 from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
@@ -40,7 +39,7 @@ def release(plan: Plan, table: Any, *, insecure_seed: int | None = None) -> Any:
     spec = require_plan(plan).spec
     periods = spec.time.require_periods()
     gathered = Gatherer(spec).add_pieces(read_table(table, Decoder(spec))).result()
-    cells = gathered.screened(spec, plan.prefilter.zones)
+    cells = gathered.screened(spec, plan.prefilter)
     for remark in left_out(gathered.notes):
         _LOG.log(logging.WARNING if "bad rows" in remark else logging.INFO, remark)
     for doubt in doubts(gathered.notes):
@@ -68,26 +67,35 @@ def fit(spec: Spec, public_history: Any) -> Model:
     return fit_pieces(spec, read_table(public_history, Decoder(spec)))
 
 
-def fit_pieces(spec: Spec, pieces: Iterable[Piece]) -> Model:
-    from beam_dp.models.fit import fit_counts  # slow to import
-
+def gather_history(spec: Spec, pieces: Iterable[Piece]) -> tuple[Gathered, int, int]:
+    """The events of any time, and the periods from which and up to which they run."""
     gathered = Gatherer(spec, -(1 << 62), 1 << 62).add_pieces(pieces).result()
     for remark in left_out(gathered.notes):
         _LOG.info(remark)
-    # Bounds hold per release, so over a history of another length they would cut another share.
-    unbounded = dataclasses.replace(spec.input, person=None)
-    cells = gathered.screened(dataclasses.replace(spec, input=unbounded))
-    if not len(cells):
+    periods = np.concatenate([gathered.cells.period, gathered.rows["period"]])
+    if not len(periods):
         raise BeamDpError(
             "The public history has no event in any zone. `beam-dp check` shows what it holds."
         )
-    first, stop = int(cells.period.min()), int(cells.period.max()) + 1
+    first, stop = int(periods.min()), int(periods.max()) + 1
     if stop - first > min(limits.PERIODS, _HISTORY_CELLS // len(spec.zones)):
         raise BeamDpError(
             f"The public history runs from {spec.time.label(first)} to {spec.time.label(stop)}, "
-            "which is too long to fit. Remove rows with stray dates, or give less of it."
+            "which is too long. Remove rows with stray dates, or give less of it."
         )
+    return gathered, first, stop
+
+
+def fit_pieces(spec: Spec, pieces: Iterable[Piece]) -> Model:
+    from beam_dp.models.fit import fit_counts  # slow to import
+
+    gathered, first, stop = gather_history(spec, pieces)
+    # Bounds over a whole release would cut another share of a history of another length.
+    if spec.privacy.unit == "release":
+        cells = gathered.unbounded(spec)
+    else:
+        cells = gathered.screened(spec, bounding_prefilter(spec))
     counts = cells.dense(range(len(spec.zones)), first, stop - first)
     for zone in np.array(list(spec.zones))[~counts.any(axis=1)]:
         _LOG.warning("The zone '%s' has no events in the history: the model expects none.", zone)
-    return Model(**vars(fit_counts(spec, counts, spec.time.start + first * spec.time.period)))
+    return Model(**vars(fit_counts(spec, counts, spec.time.start_of(first))))

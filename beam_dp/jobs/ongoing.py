@@ -13,7 +13,7 @@ from beam_dp import files, mechanisms
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import continuation
 from beam_dp.jobs.continuation import ANNOUNCEMENT
-from beam_dp.jobs.reuse import differences
+from beam_dp.jobs.reuse import GUARANTEE, differences
 from beam_dp.plan.design import Plan, design, design_for_signal
 from beam_dp.privacy import keys
 from beam_dp.spec.types import Spec
@@ -26,8 +26,8 @@ from beam_dp.store.state import FILE, SIGNAL_FOLDER, State, StateFolder
 # The keys of a spec on which a release's one guarantee and its table rest.
 FIXED = [
     *(f"time.{key}" for key in ("period", "start", "end", "horizon", "timezone")),
-    *(f"privacy.{key}" for key in ("epsilon", "delta", "calibration", "events_per_visit")),
-    *(f"privacy.{key}" for key in ("visits_per_zone", "min_gap", "zones_per_person")),
+    *GUARANTEE,
+    "privacy.expected_kept",
     "input.person",
     "zones",
     "outputs",

@@ -11,11 +11,15 @@ from beam_dp.mechanisms.zero_forcing.postfilter import is_invertible
 from beam_dp.plan.design import Plan, design_for_signal
 from beam_dp.privacy import keys
 from beam_dp.spec.clock import Clock
-from beam_dp.spec.types import Spec
+from beam_dp.spec.types import BOUNDS, PRIVACY_CHOICES, Spec
 from beam_dp.storage.local import Storage, join
 from beam_dp.store import release, signal
 from beam_dp.store.model import Model
 from beam_dp.store.state import SIGNAL_FOLDER
+
+GUARANTEE = [
+    f"privacy.{key}" for key in ("epsilon", "delta", "allowance", *BOUNDS, *PRIVACY_CHOICES)
+]
 
 
 def settings(spec: Spec, keys: list[str]) -> dict[str, object]:
@@ -79,10 +83,10 @@ def _within(clock: Clock, original: Clock, periods: int) -> Clock:
     if clock.stop is None or clock.stop == original.stop:
         return clock
     if original.stop is not None and clock.stop > original.stop:
-        cut_short = (original.stop - clock.start) % clock.period
+        cut_short = original.stop != clock.start_of(clock.period_at(original.stop))
         return dataclasses.replace(clock, end=original.stop, horizon=None) if cut_short else clock
-    whole, part = divmod(clock.stop - clock.start, clock.period)
-    if part and whole < periods:
+    whole = clock.period_at(clock.stop)
+    if clock.stop != clock.start_of(whole) and whole < periods:
         raise BeamDpError(
             f"time.end lies inside the period from {clock.label(whole)}, and the signal has one "
             f"value for all of it. End at {clock.label(whole)} or at {clock.label(whole + 1)}."
@@ -99,7 +103,9 @@ def apply_to_signal(
     mechanism: str | None,
 ) -> tuple[Plan, int]:
     """Writes the spec's outputs as a release. Returns the plan and the number of periods."""
-    origin, values = _load(folder, storage, spec, ["time.period", "time.start", "zones", "privacy"])
+    calendar = ["time.timezone"] * bool(spec.time.calendar or spec.privacy.unit != "release")
+    same = ["time.period", "time.start", *calendar, "zones", *GUARANTEE]
+    origin, values = _load(folder, storage, spec, same)
     output.finish_interrupted()
     output.require_empty()
     # The guarantee is the signal's, and so is the way in which its events were read.

@@ -133,7 +133,7 @@ def _periods_until(clock: Clock, until: int) -> int:
     if clock.stop is not None and until >= clock.stop:
         until, periods = clock.stop, clock.require_periods()
     else:
-        periods = (until - clock.start) // clock.period
+        periods = clock.period_at(until)
     if until > time.time() * SECOND:
         raise BeamDpError(
             f"--until {shown} is in the future, whose events no log has. Use an earlier time."

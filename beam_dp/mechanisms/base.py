@@ -31,6 +31,7 @@ class Mechanism(abc.ABC):
 
     label: str  # in reports
     needs_model = False
+    plans_exactly = True  # or else its planned error is only a ceiling
     measures_zones = True  # each channel is one zone or pool, so the signal serves other outputs
 
     @abc.abstractmethod

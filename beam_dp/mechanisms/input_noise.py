@@ -1,7 +1,5 @@
 """The usual way, as a baseline: G = I, and the same noise on every count of the zones in use."""
 
-import numpy as np
-
 from beam_dp.mechanisms.base import Brief
 from beam_dp.mechanisms.zero_forcing import ZeroForcingMechanism, factor
 from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate
@@ -11,7 +9,7 @@ class InputNoise(ZeroForcingMechanism):
     label = "noise on every count"
 
     def prefilter(self, brief: Brief) -> Prefilter:
-        taps = factor.to_integers(np.ones(1))
+        taps = factor.identity(brief.spec.privacy)
         channels = [Channel((Feed((zone,), taps),), 1.0) for zone in brief.target.columns]
         return calibrate(channels, brief.spec.privacy)
 

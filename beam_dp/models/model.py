@@ -184,7 +184,7 @@ def refuse_overlap(history: tuple[int, int], spec: Spec, place: str) -> None:
         first, last = (format_instant(time, clock.timezone) for time in history)
         raise BeamDpError(
             f"{place}: the history ({first} to {last}) overlaps the range to be released, which "
-            f"starts at {clock.label(0)}. A model has no noise, so it would leak the events that "
-            "the release is to protect. Fit on history outside that range, or on a released "
-            "signal with --signal."
+            f"starts at {clock.label(0)}. What is learnt from history has no noise, so it would "
+            "leak the events that the release is to protect. Use history outside that range, or "
+            "fit on a released signal with --signal."
         )

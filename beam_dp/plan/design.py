@@ -5,6 +5,7 @@ import functools
 import logging
 import math
 from pathlib import Path
+from typing import Any
 
 from beam_dp import mechanisms
 from beam_dp.errors import BeamDpError
@@ -15,7 +16,8 @@ from beam_dp.models.model import CountModel
 from beam_dp.privacy import guarantee
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec import limits
-from beam_dp.spec.types import Spec
+from beam_dp.spec.filters import Filter
+from beam_dp.spec.types import NOISES, Spec, Term
 from beam_dp.store.model import read_model
 
 
@@ -38,10 +40,20 @@ class Plan:
         }
         return {output.name: math.sqrt(errors[output.name]) for output in self.spec.outputs}
 
+    @functools.cached_property
+    def stated(self) -> dict[str, Any]:
+        """The guarantee in numbers."""
+        return guarantee.in_numbers(self.spec, self.prefilter)
+
+    @property
+    def mse(self) -> float:
+        """Of all outputs together."""
+        return sum(rmse**2 for rmse in self.rmse.values())
+
     @property
     def guarantee(self) -> str:
         """Who is protected, and under what assumption, in plain words."""
-        return guarantee.in_words(self.spec) if self.private else guarantee.NOT_PRIVATE
+        return str(self.stated["text"]) if self.private else guarantee.NOT_PRIVATE
 
     @property
     def delay(self) -> int:
@@ -62,7 +74,34 @@ def design(
         mechanism: Overrides the spec's. The default is `wiener` with a model and `zfe` without.
     """
     brief, name = _resolve(spec, model, mechanism)
-    return _complete(brief, name, mechanisms.named(name).prefilter(brief))
+    noise, plans, refusals = spec.privacy.noise, [], []
+    for kind in NOISES if noise == "auto" else [noise]:
+        settled = dataclasses.replace(brief, spec=spec.with_privacy(noise=kind))
+        try:
+            plans.append(_complete(brief, name, mechanisms.named(name).prefilter(settled)))
+        except BeamDpError as error:
+            refusals.append(error)
+    if not plans:
+        raise refusals[0]
+    return min(plans, key=lambda plan: plan.mse)
+
+
+def without_forecasts(spec: Spec) -> Spec:
+    """For work that has no model: each forecast gives way to the counts that it is about."""
+
+    def plain(term: Term) -> Term:
+        is_forecast = term.filter.type == "forecast"
+        return dataclasses.replace(term, filter=Filter("count")) if is_forecast else term
+
+    outputs = tuple(dataclasses.replace(o, terms=tuple(map(plain, o.terms))) for o in spec.outputs)
+    return dataclasses.replace(spec, outputs=outputs)
+
+
+def bounding_prefilter(spec: Spec) -> Prefilter | None:
+    """What measures the allowance, if there is one, where no model and no plan is at hand."""
+    if not spec.privacy.allowance:
+        return None
+    return design(without_forecasts(spec), mechanism="zfe").prefilter
 
 
 def design_for_signal(

@@ -4,17 +4,23 @@ Every decision about a person uses that person's own events, in the order of the
 removing one person changes the counts by exactly that person's kept events, and any split into
 blocks of whole periods gives the same result. Everything here is private.
 
+With `privacy.unit`, each unit of a person counts as a person of its own. An event's unit goes by
+its own time, so nothing carries over from one unit to the next, even within a period.
+
 Debouncing keeps one event per sensor in each fixed slot of time. A quiet time that restarts at
 each kept event would not do: one extra event could then change which of all later ones are kept.
 """
 
 import dataclasses
+import functools
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
+from beam_dp.privacy.allowance import Allowance
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, sum_cells
+from beam_dp.privacy.prefilter import Prefilter
+from beam_dp.privacy.sorting import order_by, ranks, starts
 from beam_dp.spec.types import Spec
 
 # Within a person, zone and period, rows that share a token or a slot are one event. An empty
@@ -29,8 +35,10 @@ ROW = np.dtype(
         ("count", "<i8"),
     ]
 )
-# What a person has used of their bounds in one zone.
+# What a person has used of their bounds in one zone. With an allowance, there is a row for each
+# kept visit, and `visits` has its events.
 USAGE = np.dtype([("person", "S16"), ("zone", "<i4"), ("visits", "<i8"), ("last", "<i8")])
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def needs_screening(spec: Spec) -> bool:
@@ -44,6 +52,11 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
     if spec.input.person:
         assert batch.person is not None
         rows["person"] = batch.person
+        if spec.privacy.unit != "release":
+            units = spec.time.by(spec.privacy.unit).period_of(batch.time).astype(np.uint64)
+            words = rows["person"].copy().view("<u8").reshape(-1, 2)
+            words[:, 0] += units * _ODD
+            rows["person"] = words.view("S16")[:, 0]
     if spec.input.debounce:
         slot = (batch.time - spec.time.start) % spec.time.period // spec.input.debounce
         rows["slot"] = slot * len(spec.sensors) + batch.sensor + 1
@@ -63,24 +76,22 @@ def lanes_of(rows: np.ndarray, lanes: int, by_person: bool) -> np.ndarray:
     return (rows["zone"] + rows["period"]) % lanes
 
 
-def _ranks(digests: np.ndarray) -> np.ndarray:
-    """Small integers that are equal where the digests are."""
-    words = np.ascontiguousarray(digests).view("<u8").reshape(-1, 2)
-    if not words.any():
-        return np.zeros(len(words), np.int64)
-    order = np.lexsort(words.T)
-    ranks = np.empty(len(words), np.int64)
-    ranks[order] = np.cumsum(_starts(*words[order].T)) - 1
-    return ranks
-
-
-def _starts(*columns: np.ndarray) -> np.ndarray:
-    """Marks the sorted rows that differ from the row before."""
-    changed = np.zeros(len(columns[0]), bool)
-    changed[:1] = True
-    for column in columns:
-        changed[1:] |= column[1:] != column[:-1]
-    return changed
+def condensed(rows: np.ndarray, spec: Spec) -> np.ndarray:
+    """One row per person, zone and period, in that order, with repeats counted once."""
+    columns = [ranks(rows["person"]), rows["zone"], rows["period"], ranks(rows["token"])]
+    slots = [rows["slot"]] if spec.input.debounce else []
+    order = order_by(*columns, -rows["count"], *slots)
+    rows, columns = rows[order], [column[order] for column in columns]
+    counted = rows["count"] * (starts(*columns) | (rows["token"] == b""))
+    first = np.flatnonzero(starts(*columns[:3]))
+    if slots:  # an event with several copies lies in the earliest of their slots
+        visit, live = np.cumsum(starts(*columns[:3])), np.flatnonzero(counted)
+        live = live[np.lexsort([rows["slot"][live], visit[live]])]
+        counted[live] *= starts(visit[live], rows["slot"][live])
+    visits = rows[first]
+    visits["token"], visits["slot"] = b"", 0
+    visits["count"] = np.add.reduceat(counted, first)
+    return visits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,52 +99,71 @@ class Screen:
     """The state is a `USAGE` table, and a block holds all rows of some whole periods."""
 
     spec: Spec
-    zones: Sequence[int] | None = None  # those that are measured; others use up nobody's bounds
+    prefilter: Prefilter | None = None  # an allowance is measured by it
 
     def initial_state(self) -> np.ndarray:
         return np.zeros(0, USAGE)
 
+    @functools.cached_property
+    def _measured(self) -> np.ndarray:
+        """Other zones use up nobody's bounds."""
+        zones = self.prefilter.zones if self.prefilter else self.spec.used_zones
+        return np.isin(np.arange(len(self.spec.zones)), zones)
+
+    @functools.cached_property
+    def _allowance(self) -> Allowance:
+        assert self.prefilter
+        return Allowance(self.prefilter)
+
+    def __reduce__(self) -> tuple[type, tuple[Spec, Prefilter | None]]:
+        return Screen, (self.spec, self.prefilter)  # without what is cached
+
     def step(
-        self, usage: np.ndarray, rows: np.ndarray, notes: Counter[str]
+        self, usage: np.ndarray, rows: np.ndarray, notes: Counter[str], stop: int | None = None
     ) -> tuple[np.ndarray, Cells]:
-        if self.spec.input.person and len(self.zones or self.spec.zones) < len(self.spec.zones):
-            usage, rows = (each[np.isin(each["zone"], self.zones or ())] for each in (usage, rows))
+        """Units that have ended by period `stop` are then forgotten."""
+        if self.spec.input.person and not self._measured.all():
+            usage, rows = (each[self._measured[each["zone"]]] for each in (usage, rows))
         if len(rows):
             seen = int(rows["count"].sum())
-            rows = self._visits(rows)
+            rows = condensed(rows, self.spec)
             distinct = int(rows["count"].sum())
             notes["repeated"] += seen - distinct
             if self.spec.input.person:
-                usage, rows = self._bound(usage, rows)
+                usage, rows = (self._allow if self.spec.privacy.allowance else self._bound)(
+                    usage, rows
+                )
                 notes["over_bounds"] += distinct - int(rows["count"].sum())
+        if stop is not None and self.spec.privacy.unit != "release":
+            clock, units = self.spec.time, self.spec.time.by(self.spec.privacy.unit)
+            begun = units.start_of(units.period_at(clock.start_of(stop)))
+            usage = usage[usage["last"] >= clock.period_at(begun)]
         return usage, sum_cells(rows["zone"], rows["period"], rows["count"])
 
-    def _visits(self, rows: np.ndarray) -> np.ndarray:
-        """One row per person, zone and period, in that order, with repeats counted once."""
-        columns = [_ranks(rows["person"]), rows["zone"], rows["period"], _ranks(rows["token"])]
-        slots = [rows["slot"]] if self.spec.input.debounce else []
-        order = np.lexsort([*slots, -rows["count"], *columns[::-1]])
-        rows, columns = rows[order], [column[order] for column in columns]
-        counted = rows["count"] * (_starts(*columns) | (rows["token"] == b""))
-        first = np.flatnonzero(_starts(*columns[:3]))
-        if slots:  # an event with several copies lies in the earliest of their slots
-            visit, live = np.cumsum(_starts(*columns[:3])), np.flatnonzero(counted)
-            live = live[np.lexsort([rows["slot"][live], visit[live]])]
-            counted[live] *= _starts(visit[live], rows["slot"][live])
-        visits = rows[first]
-        visits["count"] = np.add.reduceat(counted, first)
-        return visits
+    def _allow(self, usage: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The visits kept before are tried again, and are kept again at the same cost."""
+        fresh = np.zeros(len(visits), USAGE)
+        fresh["person"], fresh["zone"] = visits["person"], visits["zone"]
+        fresh["visits"], fresh["last"] = visits["count"], visits["period"]
+        table = np.concatenate([usage, fresh])
+        columns = [ranks(table["person"]), table["last"], table["zone"]]
+        order = order_by(*columns)
+        table["visits"][order] = self._allowance.keep(
+            *(column[order] for column in (*columns, table["visits"]))
+        )
+        visits["count"] = table["visits"][len(usage) :]
+        return table[table["visits"] > 0], visits[visits["count"] > 0]
 
     def _bound(self, usage: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Keeps a person's first zones, first visits to each, and first events of each visit."""
         privacy, period = self.spec.privacy, visits["period"]
-        begins = _starts(visits["person"], visits["zone"])
+        begins = starts(visits["person"], visits["zone"])
         first = np.flatnonzero(begins)
         # `table` has a row for each person and zone, old or new; `at` finds those of this block.
         fresh = np.zeros(len(first), USAGE)
         fresh["person"], fresh["zone"] = visits["person"][first], visits["zone"][first]
         table = np.concatenate([usage, fresh])
-        person = _ranks(table["person"])
+        person = ranks(table["person"])
         _, unique, inverse = np.unique(
             person * len(self.spec.zones) + table["zone"], return_index=True, return_inverse=True
         )

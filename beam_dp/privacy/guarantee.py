@@ -1,7 +1,9 @@
 """The guarantee of a release, in numbers and in words."""
 
+import math
 from typing import Any
 
+from beam_dp.privacy import accounting
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.clock import format_duration
 from beam_dp.spec.types import Spec
@@ -16,14 +18,16 @@ def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
-def in_words(spec: Spec) -> str:
+def _bounds(spec: Spec) -> str:
     privacy, period = spec.privacy, spec.time.period
+    scope = "over the whole release" if privacy.unit == "release" else f"in that {privacy.unit}"
     most, least = max(privacy.events_per_visit), min(privacy.events_per_visit)
     events = _counted(most, "event") if most == least else f"{least} to {most} events, by zone,"
     zones = "any number of zones"
     if privacy.zones_per_person is not None:
         zones = f"at most {_counted(privacy.zones_per_person, 'zone')}"
-    visits = f"at most {_counted(privacy.visits_per_zone, 'period')} of {format_duration(period)}"
+    length = f"one {spec.time.calendar}" if spec.time.calendar else format_duration(period)
+    visits = f"at most {_counted(privacy.visits_per_zone, 'period')} of {length}"
     if privacy.visits_per_zone > 1 and privacy.min_gap > 1:
         visits += f", {format_duration(privacy.min_gap * period)} or more apart"
     if spec.input.person:
@@ -37,27 +41,81 @@ def in_words(spec: Spec) -> str:
             "Someone who exceeds them gets weaker protection."
         )
     return (
-        f"The whole release is differentially private with epsilon {privacy.epsilon:g} and delta "
-        f"{privacy.delta:g}: it would look nearly the same without any one person. This covers a "
-        f"person who, over the whole release, appears in {zones}, is in each zone during {visits}, "
+        f"This covers a person who, {scope}, appears in {zones}, is in each zone during {visits}, "
         f"and causes at most {events} in each such period. {basis}"
     )
 
 
+def _allowance(spec: Spec, laplace: bool) -> str:
+    unit, allowance = spec.privacy.unit, spec.privacy.allowance or 1
+    scope = "over the whole release" if unit == "release" else f"in each {unit}"
+    kept = f"up to {allowance:g} unrelated events {scope}, and fewer that are close together"
+    if laplace:
+        kept = f"up to {_counted(int(allowance), 'event')} {scope}"
+    return (
+        f"For each value of '{spec.input.person}' the job keeps {kept}. It drops the rest, so "
+        "everyone with a single id is protected."
+    )
+
+
+def _rounded_up(epsilon: float) -> str:
+    digits = 2 - math.floor(math.log10(epsilon)) if epsilon else 0
+    return f"{math.ceil(epsilon * 10**digits) / 10**digits:g}"
+
+
+def regular_visitor(over: dict[str, float]) -> str:
+    spans = {span: "the whole release" if span == "release" else f"a {span}" for span in over}
+    figures = [f"{_rounded_up(over[span])} over {words}" for span, words in spans.items()]
+    return " and ".join(filter(None, [", ".join(figures[:-1]), figures[-1]]))
+
+
 def in_numbers(spec: Spec, prefilter: Prefilter) -> dict[str, Any]:
-    stated = spec.to_public_dict()["privacy"]
-    return stated | {
-        "min_gap": format_duration(spec.privacy.min_gap * spec.time.period),
-        "zones_per_person": spec.privacy.zones_per_person,
+    """The guarantee, with `text` for its words."""
+    privacy, spend = prefilter.privacy, accounting.spend_of(prefilter)
+    laplace, over = privacy.noise == "laplace", accounting.epsilon_over(prefilter, spec.time)
+    claim = f"differentially private with epsilon {privacy.epsilon:g} and delta "
+    claim += f"{0 if laplace else privacy.delta:g} (rho {spend.rho:.3g})"
+    if privacy.unit == "release":
+        opening = (
+            f"The whole release is {claim}: it would look nearly the same without any one person."
+        )
+    else:
+        opening = (
+            f"The release is {claim} for each person and {privacy.unit}: it would look nearly the "
+            f"same without all that any one person does in one calendar {privacy.unit}, in "
+            f"{spec.time.timezone} time."
+        )
+    sentences = [opening, _allowance(spec, laplace) if privacy.allowance else _bounds(spec)]
+    if over:
+        sentences.append(
+            f"Someone who is there every day gets epsilon {regular_visitor(over)}, at delta "
+            f"{privacy.delta:g}."
+        )
+    if privacy.expected_kept:
+        sentences.append(
+            f"Values are divided by {privacy.expected_kept:g}, the share of events that is "
+            "expected to be kept."
+        )
+    bounds = {
+        "min_gap": format_duration(privacy.min_gap * spec.time.period),
+        "zones_per_person": privacy.zones_per_person,
+    }
+    return {
+        **spec.to_public_dict()["privacy"],
+        **({} if privacy.allowance else bounds),
+        "unit": privacy.unit,
+        "noise": privacy.noise,
         "bounds": "enforced" if spec.input.person else "assumed",
-        "gaussian_mu": prefilter.shift,
-        "text": in_words(spec),
+        "laplace_epsilon" if laplace else "gaussian_mu": spend.shift,
+        "rho": spend.rho,
+        "epsilon_over": over,
+        "text": " ".join(sentences),
     }
 
 
 def cautions(spec: Spec) -> list[str]:
     privacy, found = spec.privacy, []
-    if privacy.delta > 1e-4:
+    if privacy.delta > 1e-4 and privacy.noise != "laplace":
         found.append(
             f"delta {privacy.delta:g} is too large for a real release: it is roughly the chance "
             "that the guarantee fails. Use 1e-6 or less."

@@ -60,8 +60,8 @@ def linked(links: Iterable[Iterable[int]]) -> list[list[int]]:
     return list(groups.values())
 
 
-def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
-    """μ: the sensitivity of the channels, each divided by its sigma. It is rounded up."""
+def columns_of(channels: Sequence[Channel]) -> dict[int, sensitivity.Column]:
+    """Each zone's taps, by channel."""
     shapes = {id(feed.taps): feed.taps for channel in channels for feed in channel.feeds}
     if not all(np.linalg.norm(g * 1.0) <= sensitivity.MAX_TAP_NORM for g in shapes.values()):
         raise BeamDpError("The pre-filter is damaged: its taps are too large for exact sums.")
@@ -72,6 +72,20 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
                 if number in columns.setdefault(zone, {}):
                     raise BeamDpError("The pre-filter is damaged: a zone feeds a channel twice.")
                 columns[zone][number] = feed.taps
+    return columns
+
+
+def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
+    """How far one person can move the channels, in units of their noise. It is rounded up.
+
+    For Gaussian noise this is μ, the ℓ2 sensitivity of the channels divided by their sigmas. For
+    Laplace noise it is ε, the ℓ1 sensitivity of the channels times their rates.
+    """
+    columns = columns_of(channels)
+    if privacy.noise == "laplace":
+        rates = [noise.laplace_rate(channel.sigma) for channel in channels]
+        one = sensitivity.absolute_bound(columns, rates, privacy)
+        return one * math.floor(privacy.allowance or 1) * sensitivity.ROUND_UP
     zones, bounder, bounds = list(columns), sensitivity.Bounder(privacy), []
     for group in linked(columns.values()):
         members = [zones[i] for i in group]
@@ -79,7 +93,7 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
         events = [privacy.events_per_visit[zone] for zone in members]
         bounds.append(bounder.group([columns[zone] for zone in members], events) / sigma**2)
     squared = sensitivity.worst_person(bounds, privacy.zones_per_person)
-    return math.sqrt(squared) * sensitivity.ROUND_UP
+    return math.sqrt(squared * (privacy.allowance or 1)) * sensitivity.ROUND_UP
 
 
 def gain(channels: Sequence[Channel]) -> int:
@@ -88,13 +102,26 @@ def gain(channels: Sequence[Channel]) -> int:
 
 
 def allowed_shift(privacy: Privacy) -> float:
+    if privacy.noise == "laplace":
+        return privacy.epsilon
     return 1 / calibration.noise_multiplier(privacy.epsilon, privacy.delta, privacy.calibration)
 
 
 def calibrate(channels: Sequence[Channel], privacy: Privacy) -> Prefilter:
-    """Scales all sigmas alike, to the least noise that meets the guarantee."""
-    factor = shift_of(channels, privacy) / allowed_shift(privacy) * sensitivity.ROUND_UP
-    return Prefilter(tuple(Channel(c.feeds, c.sigma * factor) for c in channels), privacy)
+    """Scales the noise of all channels alike, to the least that meets the guarantee."""
+    sigmas = np.array([channel.sigma for channel in channels])
+
+    def with_sigmas(chosen: np.ndarray) -> tuple[Channel, ...]:
+        return tuple(Channel(c.feeds, sigma) for c, sigma in zip(channels, chosen.tolist()))
+
+    def excess(trial: Sequence[Channel]) -> float:
+        return shift_of(trial, privacy) / allowed_shift(privacy) * sensitivity.ROUND_UP
+
+    if privacy.noise != "laplace":
+        return Prefilter(with_sigmas(sigmas * excess(channels)), privacy)
+    rates = sigmas.min() / sigmas
+    rates /= excess(with_sigmas(noise.laplace_sigma(rates)))
+    return Prefilter(with_sigmas(noise.laplace_sigma(np.minimum(rates, noise.MAX_RATE))), privacy)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,13 +129,14 @@ class Prefilter:
     """v = Gu + w. It cannot be built with less noise than its taps and `privacy` require."""
 
     channels: tuple[Channel, ...]
-    privacy: Privacy
+    privacy: Privacy  # whose `noise` is no longer `auto`
 
     def __post_init__(self) -> None:
+        assert self.privacy.noise != "auto"
         if not all(0 < channel.sigma <= noise.MAX_SIGMA for channel in self.channels):
             raise BeamDpError(
                 "This guarantee needs noise of millions of events on each count. Raise "
-                "privacy.epsilon, or lower events_per_visit or visits_per_zone."
+                "privacy.epsilon, or lower the allowance, events_per_visit or visits_per_zone."
             )
         if not self.shift <= allowed_shift(self.privacy):
             raise BeamDpError("The pre-filter has too little noise for the stated guarantee.")
@@ -128,7 +156,8 @@ class Prefilter:
         size = -(-len(self.channels) // MAX_SHARDS)
         starts = range(0, len(self.channels), size)
         return tuple(
-            Shard(first, self.channels[first : first + size], self.cap) for first in starts
+            Shard(first, self.channels[first : first + size], self.cap, self.privacy.noise)
+            for first in starts
         )
 
     @functools.cached_property
@@ -149,7 +178,8 @@ class Prefilter:
             }
             for channel in self.channels
         ]
-        return {"taps": [taps.tolist() for taps in shapes.values()], "channels": channels}
+        taps = [taps.tolist() for taps in shapes.values()]
+        return {"taps": taps, "channels": channels, "noise": self.privacy.noise}
 
     @staticmethod
     def from_dict(stored: dict[str, Any], privacy: Privacy) -> Prefilter:
@@ -160,7 +190,8 @@ class Prefilter:
             )
             for c in stored["channels"]
         ]
-        return Prefilter(tuple(channels), privacy)
+        kind = "laplace" if stored.get("noise") == "laplace" else "gaussian"
+        return Prefilter(tuple(channels), dataclasses.replace(privacy, noise=kind))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,6 +209,7 @@ class Shard:
     first: int
     channels: tuple[Channel, ...]
     cap: int
+    noise: str
 
     @functools.cached_property
     def zones(self) -> list[int]:
@@ -211,9 +243,10 @@ class Shard:
         return ShardState(state.next + periods, kept), filtered
 
     def add_noise(self, filtered: np.ndarray, first_period: int, key: Key) -> np.ndarray:
+        draw = noise.draw_laplace if self.noise == "laplace" else noise.draw
         return np.stack(
             [
-                values + noise.draw(key, number, first_period, values, channel.sigma)
+                values + draw(key, number, first_period, values, channel.sigma)
                 for number, (channel, values) in enumerate(zip(self.channels, filtered), self.first)
             ]
         )

@@ -1,10 +1,12 @@
-"""Upper bounds on how far one person can move a filtered signal, in the ℓ2 norm.
+"""Upper bounds on how far one person can move a filtered signal: in the ℓ2 norm, for
+Gaussian noise, and in the ℓ1 norm, for Laplace noise.
 
 One person changes the counts of at most `zones_per_person` zones. In each, they change at most
 `visits_per_zone` periods, `min_gap` or more apart, by at most `events_per_visit`, up or down.
 """
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -140,3 +142,15 @@ def worst_person(groups: Sequence[np.ndarray], zones: int | None) -> float:
             for used, value in enumerate(group[:zones], 1):
                 best[used:] = np.maximum(best[used:], before[:-used] + value)
     return float(best[-1])
+
+
+def absolute_bound(columns: dict[int, Column], rates: Sequence[float], privacy: Privacy) -> float:
+    """The ℓ1 sensitivity of the channels times their rates, by the triangle inequality."""
+    shapes = {id(taps): taps for column in columns.values() for taps in column.values()}
+    norms = {name: int(np.abs(taps).sum()) for name, taps in shapes.items()}
+    each = [
+        privacy.events_per_visit[zone] * math.fsum(norms[id(g)] * rates[c] for c, g in own.items())
+        for zone, own in columns.items()
+    ]
+    worst = sorted(each, reverse=True)[: privacy.zones_per_person]
+    return privacy.visits_per_zone * math.fsum(worst)

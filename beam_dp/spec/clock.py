@@ -19,6 +19,9 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
 FIRST_YEAR, LAST_YEAR = 1900, 2200
+# The intervals of the local calendar, with their mean lengths.
+CALENDAR = {"day": DAY, "week": WEEK, "month": 2_629_746 * SECOND}
+_LOOK_AHEAD = 4 * 366 * DAY  # how far the calendar of a release with no end is checked
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _UNITS = {"w": WEEK, "d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND, "ms": 1000}
@@ -121,9 +124,39 @@ def time_of_week(times: np.ndarray, timezone: str) -> np.ndarray:
     return (times + _offsets(times, timezone, local=False) + 3 * DAY) % WEEK
 
 
+def changes_offset(timezone: str, first: int, stop: int) -> bool:
+    """Whether the clocks change between two instants."""
+    return bool(np.ptp(_offsets(np.append(np.arange(first, stop, DAY), stop - 1), timezone, False)))
+
+
+def _calendar_starts(kind: str, numbers: np.ndarray, timezone: str) -> np.ndarray:
+    """When local days, weeks (from Monday) or months begin. They are numbered from 1970 on."""
+    if kind == "month":
+        days = numbers.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    else:
+        days = numbers * 7 - 3 if kind == "week" else numbers
+    return local_to_utc(days * DAY, timezone)
+
+
+def _calendar_numbers(kind: str, times: np.ndarray, timezone: str) -> np.ndarray:
+    if not times.size:
+        return times.copy()
+    low, high = (int(time) // CALENDAR[kind] for time in (times.min(), times.max()))
+    starts = _calendar_starts(kind, np.arange(low - 2, high + 3), timezone)
+    first, last = np.searchsorted(starts, [times.min(), times.max()], "right")
+    found = (
+        np.full(times.shape, first) if first == last else np.searchsorted(starts, times, "right")
+    )
+    return found + (low - 3)
+
+
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """The spec's `time` section: periods of one fixed length, numbered from `start`."""
+    """The spec's `time` section. Periods are numbered from the one that holds `start`.
+
+    They have one fixed length, or with `calendar` are local days, weeks or months, whose mean
+    length `period` then is. The first and the last may be cut short.
+    """
 
     period: int
     start: int
@@ -131,6 +164,7 @@ class Clock:
     timezone: str
     lateness: int
     horizon: int | None
+    calendar: str | None = None
 
     @property
     def stop(self) -> int | None:
@@ -140,9 +174,25 @@ class Clock:
         return self.end
 
     @property
+    def foreseen(self) -> int:
+        """`stop`, or for a release with no end an instant some years on."""
+        return self.start + _LOOK_AHEAD if self.stop is None else self.stop
+
+    @functools.cached_property
     def periods(self) -> int | None:
-        """How many periods the release has. The last one may be cut short."""
-        return None if self.stop is None else -(-(self.stop - self.start) // self.period)
+        """How many periods the release has."""
+        return None if self.stop is None else self.period_at(self.stop - 1) + 1
+
+    @property
+    def length(self) -> str:
+        """A period, as a spec writes it."""
+        return self.calendar or format_duration(self.period)
+
+    def by(self, length: str) -> "Clock":
+        """The same range in other periods: `day`, `week`, `month`, or a duration."""
+        if length in CALENDAR:
+            return dataclasses.replace(self, period=CALENDAR[length], calendar=length)
+        return dataclasses.replace(self, period=int(parse_duration(length)), calendar=None)
 
     def require_periods(self) -> int:
         if self.periods is None:
@@ -152,29 +202,59 @@ class Clock:
             )
         return self.periods
 
+    @functools.cached_property
+    def _first_number(self) -> int:
+        return int(_calendar_numbers(str(self.calendar), np.array([self.start]), self.timezone)[0])
+
+    def start_of(self, periods: Any) -> Any:
+        """When a period begins, or each of an array of them."""
+        if not self.calendar:
+            return self.start + periods * self.period
+        numbers = np.atleast_1d(periods).astype(np.int64) + self._first_number
+        starts = _calendar_starts(self.calendar, numbers, self.timezone)
+        return starts if np.ndim(periods) else int(starts[0])
+
     def times(self, first: int, count: int) -> np.ndarray:
         """The starts of `count` periods, from number `first` on."""
-        return self.start + np.arange(first, first + count) * self.period
+        times: np.ndarray = self.start_of(np.arange(first, first + count))
+        return times
 
     def period_of(self, times: np.ndarray) -> np.ndarray:
+        if self.calendar:
+            return _calendar_numbers(self.calendar, times, self.timezone) - self._first_number
         period = times - self.start
         period //= self.period
         return period
 
+    def period_at(self, instant: int) -> int:
+        return int(self.period_of(np.array([instant]))[0])
+
+    def edges(self) -> np.ndarray:
+        """The foreseen instants at which one period ends and the next begins."""
+        return self.times(1, self.period_at(self.foreseen - 1))
+
+    def first_split(self, longer: "Clock") -> int | None:
+        """The first instant at which a period of `longer` begins inside one of these."""
+        if not (self.calendar or longer.calendar):
+            return longer.start_of(1) if longer.period % self.period else None
+        edges = longer.edges()
+        inside = edges[self.start_of(self.period_of(edges)) != edges]
+        return int(inside[0]) if len(inside) else None
+
     def instant(self, period: int) -> int:
-        """The start of a period, or the end of the release if that comes first."""
-        instant = self.start + period * self.period
+        """The start of a period, held within the release's range."""
+        instant: int = max(self.start_of(period), self.start)
         return instant if self.stop is None else min(instant, self.stop)
 
     def closing_time(self, periods: Any) -> Any:
         """When a stream stops waiting for events of its first `periods` periods."""
-        return self.start + periods * self.period + self.lateness
+        return self.start_of(periods) + self.lateness
 
     def closed(self, instant: int) -> int:
         """How many periods a stream has stopped waiting for at an instant."""
-        periods = max((instant - self.lateness - self.start) // self.period, 0)
+        periods = self.period_at(max(instant - self.lateness, self.start))
         return min(periods, self.periods or periods)
 
     def label(self, period: int) -> str:
         """The start of a period as local ISO 8601 text."""
-        return format_instant(self.start + period * self.period, self.timezone)
+        return format_instant(self.start_of(int(period)), self.timezone)

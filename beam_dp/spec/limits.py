@@ -11,6 +11,7 @@ TAPS = 1 << 17
 TOTAL_HORIZON = 1 << 20
 DELAY = 2_000
 VISITS = 10_000
+ALLOWANCE = 10_000
 COUNT = (1 << 31) - 1
 LINE_BYTES = 1 << 20
 SPANNING_ROW = 1 << 16  # characters in a row that has line breaks inside quotes

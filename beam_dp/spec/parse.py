@@ -1,13 +1,13 @@
 """Checks a document against what a spec may say, and builds the `Spec`."""
 
-import os
 import zoneinfo
 from pathlib import Path
 from typing import Any
 
-from beam_dp.errors import listing, suggest
-from beam_dp.spec import clock, limits, types
+from beam_dp.errors import suggest
+from beam_dp.spec import clock, limits, privacy, types
 from beam_dp.spec.document import Node
+from beam_dp.spec.fields import parse_length, zone_number
 from beam_dp.spec.filters import parse_filter, whole_periods
 from beam_dp.spec.time_patterns import compile_strptime
 from beam_dp.spec.zones import parse_zones
@@ -17,10 +17,7 @@ KEYS = {
     "": (("time", "zones", "privacy", "outputs"), ("name", "input", "mechanism")),
     "time": (("start",), ("period", "end", "timezone", "lateness", "horizon")),
     "input": ((), tuple(types.Input.__dataclass_fields__)),
-    "privacy": (
-        ("epsilon", "delta", "events_per_visit"),
-        ("visits_per_zone", "min_gap", "zones_per_person", "calibration", "budget"),
-    ),
+    "privacy": privacy.KEYS,
     "mechanism": ((), tuple(types.MechanismSettings.__dataclass_fields__)),
 }
 
@@ -30,24 +27,16 @@ def parse_spec(root: Node, folder: Path) -> types.Spec:
     time = _time(fields["time"])
     zones = parse_zones(fields["zones"], folder)
     numbers = {zone: number for number, zone in enumerate(zones)}
+    source = _input(fields["input"], time) if "input" in fields else types.Input()
     return types.Spec(
         name=fields["name"].text() if "name" in fields else "release",
         time=time,
-        input=_input(fields["input"], time) if "input" in fields else types.Input(),
+        input=source,
         zones=zones,
-        privacy=_privacy(fields["privacy"], time, numbers, folder),
+        privacy=privacy.parse_privacy(fields["privacy"], time, source, numbers, folder),
         outputs=_outputs(fields["outputs"], time, numbers),
         mechanism=_mechanism(fields.get("mechanism"), time),
     )
-
-
-def _duration(node: Node, period: int | None, least: int = 0) -> int:
-    text = node.text()
-    with node.blamed():
-        micros = int(clock.parse_duration(text, period))
-    if not least <= micros <= 36_500 * clock.DAY:
-        raise node.error(f"{text} is out of range. Use {clock.format_duration(least)} to 36500d.")
-    return micros
 
 
 def _instant(node: Node, timezone: str) -> int:
@@ -64,14 +53,14 @@ def _time(node: Node) -> clock.Clock:
     except (KeyError, ValueError, OSError):
         hint = suggest(timezone, sorted(zoneinfo.available_timezones()))
         raise fields["timezone"].error(f"unknown time zone {timezone[:40]!r}. {hint}") from None
-    period = _duration(fields["period"], None, 1000) if "period" in fields else 3 * clock.MINUTE
+    period = parse_length(fields["period"], None, 1000) if "period" in fields else 3 * clock.MINUTE
     time = clock.Clock(
         period=period,
         start=_instant(fields["start"], timezone),
         end=_instant(fields["end"], timezone) if "end" in fields else None,
         timezone=timezone,
-        lateness=_duration(fields["lateness"], period) if "lateness" in fields else 0,
-        horizon=_duration(fields["horizon"], period, period) if "horizon" in fields else None,
+        lateness=parse_length(fields["lateness"], period) if "lateness" in fields else 0,
+        horizon=parse_length(fields["horizon"], period, period) if "horizon" in fields else None,
     )
     if time.end is not None and time.horizon is not None:
         raise fields["horizon"].error("time.end already says when the release ends. Keep one.")
@@ -102,7 +91,7 @@ def _input(node: Node, time: clock.Clock) -> types.Input:
         elif key in ("wide", "ignore_zeros"):
             values[key] = item.flag()
         elif key == "debounce":
-            values[key] = _duration(item, time.period, 1000)
+            values[key] = parse_length(item, time.period, 1000)
         else:
             values[key] = item.text()
     if values.get("wide"):
@@ -126,50 +115,6 @@ def _input(node: Node, time: clock.Clock) -> types.Input:
     return source
 
 
-def _zone_number(name: str, node: Node, numbers: dict[str, int]) -> int:
-    if name not in numbers:
-        raise node.error(f"there is no zone '{name[:40]}'. {suggest(name, numbers)}")
-    return numbers[name]
-
-
-def _privacy(node: Node, time: clock.Clock, zones: dict[str, int], folder: Path) -> types.Privacy:
-    fields = node.fields(*KEYS["privacy"])
-    per_visit = fields["events_per_visit"]
-    if per_visit.is_mapping:
-        given = {
-            _zone_number(zone, item, zones): item.integer(1, 10**6)
-            for zone, item in per_visit.entries().items()
-        }
-        if missing := [zone for zone, number in zones.items() if number not in given]:
-            raise per_visit.error(f"no number for {listing(missing)}. Give one for every zone.")
-        events = tuple(given[number] for number in range(len(zones)))
-    else:
-        events = (per_visit.integer(1, 10**6),) * len(zones)
-    values: dict[str, Any] = {}
-    if "visits_per_zone" in fields:
-        values["visits_per_zone"] = fields["visits_per_zone"].integer(1, limits.VISITS)
-    if "min_gap" in fields:
-        # Two instants this far apart fall in periods at least the rounded-down number apart.
-        values["min_gap"] = max(_duration(fields["min_gap"], time.period) // time.period, 1)
-    if "zones_per_person" in fields and fields["zones_per_person"].text() != "all":
-        values["zones_per_person"] = fields["zones_per_person"].integer(1, limits.ZONES)
-    if "calibration" in fields:
-        values["calibration"] = fields["calibration"].choice(("tight", "kappa"))
-    if "budget" in fields:
-        budget = fields["budget"].fields(("epsilon", "delta", "ledger"))
-        ledger = budget["ledger"].text()
-        if "://" not in ledger:
-            ledger = str((folder / os.path.expanduser(ledger)).absolute())
-        values["budget"] = types.Budget(*_epsilon_delta(budget), ledger)
-    return types.Privacy(*_epsilon_delta(fields), events, **values)
-
-
-def _epsilon_delta(fields: dict[str, Node]) -> tuple[float, float]:
-    if fields["delta"].number() == 0:
-        raise fields["delta"].error("Gaussian noise needs a delta above 0. Use 1e-6 or less.")
-    return fields["epsilon"].number(1e-4, 1e9), fields["delta"].number(1e-30, 0.5)
-
-
 def _weights(node: Node, zones: dict[str, int]) -> dict[int, float]:
     if node.is_text and node.text() in ("all", "each"):
         return dict.fromkeys(zones.values(), 1.0)
@@ -177,7 +122,7 @@ def _weights(node: Node, zones: dict[str, int]) -> dict[int, float]:
         pairs = [(zone, item, item.number()) for zone, item in node.entries().items()]
     else:
         pairs = [(item.text(), item, 1.0) for item in node.items()]
-    weights = {_zone_number(zone, item, zones): weight for zone, item, weight in pairs}
+    weights = {zone_number(zone, item, zones): weight for zone, item, weight in pairs}
     if len(weights) < len(pairs):
         raise node.error("a zone is listed twice. To count it double, write {zone: 2}.")
     weights = {zone: weight for zone, weight in sorted(weights.items()) if abs(weight) > 1e-30}

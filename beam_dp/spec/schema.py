@@ -7,12 +7,14 @@ from typing import Any
 from beam_dp.spec import types
 from beam_dp.spec.filters import FILTER_KEYS, FORECAST_METHODS
 from beam_dp.spec.parse import KEYS
+from beam_dp.spec.privacy import BUDGET_KEYS
 
 # YAML tools type `007`, `ON` and `1e-6` in their own ways, so a scalar may have any type.
 _SCALAR = {"type": ["string", "number", "boolean", "null"]}
 _SCALARS = {"anyOf": [_SCALAR, {"type": "array", "items": _SCALAR}]}
-_CHOICES = types.MECHANISM_CHOICES | {
-    "calibration": ("tight", "kappa"),
+_CHOICES = {
+    **types.MECHANISM_CHOICES,
+    **types.PRIVACY_CHOICES,
     "on_bad_rows": ("fail", "skip"),
     "delimiter": tuple(types.DELIMITERS),
     "method": FORECAST_METHODS,
@@ -55,7 +57,7 @@ def spec_schema() -> dict[str, Any]:
         "privacy": _object(
             *KEYS["privacy"],
             events_per_visit={"anyOf": [_SCALAR, _mapping(_SCALAR)]},
-            budget=_object(("epsilon", "delta", "ledger")),
+            budget=_object(*BUDGET_KEYS),
         ),
         "outputs": _mapping({"anyOf": forms}),
         "mechanism": _object(*KEYS["mechanism"], type={"enum": list(types.MECHANISMS)}),

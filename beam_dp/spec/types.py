@@ -9,7 +9,7 @@ from typing import Any
 
 from beam_dp.files import read_small
 from beam_dp.spec import document, limits, text
-from beam_dp.spec.clock import Clock, format_duration, format_instant
+from beam_dp.spec.clock import CALENDAR, Clock, format_duration, format_instant
 from beam_dp.spec.filters import Filter
 
 # Each mechanism's name in a spec, and its module under `beam_dp.mechanisms`.
@@ -22,7 +22,14 @@ MECHANISMS = {
 }
 UNIX_UNITS = {"unix_s": 1, "unix_ms": 10**3, "unix_us": 10**6, "unix_ns": 10**9}  # per second
 DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "spaces": " "}
+NOISES = ("gaussian", "laplace")
 # The first choice is the default.
+PRIVACY_CHOICES = {
+    "calibration": ("tight", "kappa"),
+    "unit": ("release", *CALENDAR),
+    "noise": (*NOISES, "auto"),
+}
+BOUNDS = ("events_per_visit", "visits_per_zone", "min_gap", "zones_per_person")
 MECHANISM_CHOICES = {
     "prefilter": ("causal", "blended", "smoother", "zero_forcing"),
     "weighting": ("auto", "paper", "unweighted"),
@@ -57,11 +64,15 @@ class Budget:
     epsilon: float
     delta: float
     ledger: str
+    unit: str | None = None  # by default, the longest unit of the releases that overlap
 
 
 @dataclasses.dataclass(frozen=True)
 class Privacy:
-    """The guarantee, and the bounds on one person under which it holds."""
+    """The guarantee, and the bounds on one person and unit under which it holds.
+
+    With an allowance, the four bounds describe a single event, for which the filters are designed.
+    """
 
     epsilon: float
     delta: float
@@ -71,6 +82,10 @@ class Privacy:
     zones_per_person: int | None = None
     calibration: str = "tight"
     budget: Budget | None = None
+    unit: str = "release"
+    allowance: float | None = None
+    noise: str = "gaussian"
+    expected_kept: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +145,7 @@ class Spec:
         """JSON values from which `from_dict` builds the same spec."""
         document = self.to_public_dict()
         if self.privacy.budget:
-            document["privacy"]["budget"] = dataclasses.asdict(self.privacy.budget)
+            document["privacy"]["budget"] = _plain(dataclasses.asdict(self.privacy.budget))
         return document
 
     def to_public_dict(self) -> dict[str, Any]:
@@ -144,6 +159,8 @@ class Spec:
         privacy["events_per_visit"] = (
             dict(zip(zones, events)) if len(set(events)) > 1 else events[0]
         )
+        privacy |= dict.fromkeys(BOUNDS if self.privacy.allowance else ())
+        privacy |= {k: None for k in ("unit", "noise") if privacy[k] == PRIVACY_CHOICES[k][0]}
         outputs = {
             output.name: {
                 "terms": [
@@ -158,8 +175,8 @@ class Spec:
             for output in self.outputs
         }
         time = {
-            "period": format_duration(clock.period),
-            "start": clock.label(0),
+            "period": clock.length,
+            "start": format_instant(clock.start, clock.timezone),
             "end": None if clock.end is None else format_instant(clock.end, clock.timezone),
             "timezone": clock.timezone,
             "lateness": format_duration(clock.lateness),
@@ -176,6 +193,9 @@ class Spec:
                 "mechanism": dataclasses.asdict(self.mechanism),
             }
         )
+
+    def with_privacy(self, **changes: Any) -> Spec:
+        return dataclasses.replace(self, privacy=dataclasses.replace(self.privacy, **changes))
 
     @property
     def output_names(self) -> list[str]:

@@ -122,13 +122,14 @@ class Screen(Step):
 
     def __init__(self, plan: Plan, added_up: bool = False) -> None:
         """Its counts go to the shards, or in a stream to `AddUp`."""
-        self._screen = bounding.Screen(plan.spec, plan.prefilter.zones)
+        self._screen = bounding.Screen(plan.spec, plan.prefilter)
         self._shards = None if added_up else _zones_by_shard(plan)
 
     def run(
         self, number: int, start: Part[np.ndarray], parts: Iterable[Part[np.ndarray]]
     ) -> Iterator[Keyed | Part[np.ndarray]]:
-        usage, cells = screened(self._screen, start.content, [part.content for part in parts])
+        rows = [part.content for part in parts]
+        usage, cells = screened(self._screen, start.content, rows, start.stop)
         counts = Part(number, start.first, start.stop, cells, start.round)
         if self._shards is None:
             yield keyed(0, counts)

@@ -33,10 +33,10 @@ def by_lane(rows: np.ndarray, spec: Spec, lanes: int) -> Iterator[tuple[int, np.
 
 
 def screened(
-    screen: bounding.Screen, usage: np.ndarray, rows: Sequence[np.ndarray]
+    screen: bounding.Screen, usage: np.ndarray, rows: Sequence[np.ndarray], stop: int
 ) -> tuple[np.ndarray, Cells]:
     notes: Counter[str] = Counter()
-    result = screen.step(usage, np.concatenate([np.zeros(0, bounding.ROW), *rows]), notes)
+    result = screen.step(usage, np.concatenate([np.zeros(0, bounding.ROW), *rows]), notes, stop)
     context.report(notes)
     return result
 
@@ -93,7 +93,7 @@ class _CloseFn(beam.DoFn):
 
     def __init__(self, plan: Plan, backlog: int, marked: bool) -> None:
         self._clock, self._backlog, self._marked = plan.spec.time, backlog, marked
-        self._screen = bounding.Screen(plan.spec, plan.prefilter.zones)
+        self._screen = bounding.Screen(plan.spec, plan.prefilter)
 
     def _next_stop(self, closed: int) -> int:
         stop = max(closed + 1, min(closed + _CATCH_UP_PERIODS, self._backlog))
@@ -145,7 +145,7 @@ class _CloseFn(beam.DoFn):
             later = [rows[rows["period"] >= stop] for rows in held]
             bags.write_all(waiting, filter(len, later))
             before = bags.read(usage, self._screen.initial_state())
-            after, cells = screened(self._screen, before, ready)
+            after, cells = screened(self._screen, before, ready, stop)
             if len(before) or len(after):
                 bags.write(usage, after)
             bags.write(progress, (stop, readers))

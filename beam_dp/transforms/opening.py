@@ -55,6 +55,7 @@ def fingerprint(plan: Plan) -> str:
     shape = [prefilter["taps"], [channel["feeds"] for channel in prefilter["channels"]]]
     shares = [f"{channel.sigma:.6g}" for channel in plan.prefilter.channels]
     groups = [[*group.channels, group.memory] for group in plan.groups]
+    shares.append(plan.prefilter.privacy.noise)
     facts = [stated, plan.spec.input.ignore_zeros, shape, shares, groups, plan.delay]
     return hashlib.sha256(json.dumps(facts, sort_keys=True, default=int).encode()).hexdigest()
 

@@ -44,13 +44,20 @@ class Privatize(beam.PTransform):
         opening, plan = self.opening, self.opening.plan
         counted = lineage.find(counts, lineage.Counted)
         same = counted and counted.plan.spec == plan.spec
-        if not (counted and same and counted.plan.prefilter.zones == plan.prefilter.zones):
+        if not (counted and same and _bounds_alike(counted.plan, plan)):
             raise BeamDpError("Privatize takes the output of CountEvents with the same plan.")
         starts, release_ids = counts | "Open" >> opening
         blocks, _ = (counts, starts) | "Noise" >> Run(Noise(plan))
         if opening.signal_copy:
             blocks | "SaveSignal" >> beam.Map(_save, opening.signal_copy)
         return lineage.mark(blocks, lineage.Noised(plan, opening.seed is None, release_ids))
+
+
+def _bounds_alike(a: Plan, b: Plan) -> bool:
+    """An allowance holds only for the pre-filter that it was measured by."""
+    if a.spec.privacy.allowance:
+        return a.prefilter.to_dict() == b.prefilter.to_dict()
+    return a.prefilter.zones == b.prefilter.zones
 
 
 def _save(block: Keyed, folder: ReleaseFolder) -> None:

@@ -5,6 +5,7 @@ import pytest
 import beam_dp
 from beam_dp.evaluation.audit import audit
 from beam_dp.privacy import noise, sensitivity
+from beam_dp.privacy.allowance import Allowance
 from tests import support
 
 REAL_DRAW = noise.draw
@@ -43,7 +44,7 @@ def test_every_mechanism_passes_and_the_attack_comes_close(mechanism, cli, tmp_p
     ids=["visits", "pooled", "total"],
 )
 def test_other_bounds_pass(changes):
-    result = audit(beam_dp.design(support.make_spec(**changes)).prefilter, 2000, seed=1)
+    result = audit(beam_dp.design(support.make_spec(**changes)), 2000, seed=1)
     assert result.passed and result.lower_bounds["matched filter"] > 0.7
 
 
@@ -96,3 +97,38 @@ def test_planted_faults_are_found(fault, cli, monkeypatch, tmp_path):
     )
     result = json.loads(cli("audit", spec, "--json", "--insecure-seed", 1, status=1).out)
     assert not result["passed"] and result["lower_bounds"][attack] > 1
+
+
+def audit_of(privacy, mechanism="zfe"):
+    spec = support.make_spec(input={"person": "badge"}, privacy=privacy)
+    return audit(beam_dp.design(spec, mechanism=mechanism), seed=1)
+
+
+@pytest.mark.parametrize("mechanism", ["zfe", "output_noise"])
+@pytest.mark.parametrize("bounds", [{"visits_per_zone": 3}, support.ALLOWANCE], ids=["four", "one"])
+def test_laplace_noise_passes_and_is_caught_when_too_small(bounds, mechanism, monkeypatch):
+    privacy, real = bounds | {"noise": "laplace"}, noise.draw_laplace
+    result = audit_of(privacy, mechanism)
+    assert result.passed and 0.9 < result.lower_bounds["likelihood ratio"] <= 1
+    monkeypatch.setattr(noise, "draw_laplace", lambda *given: real(*given[:-1], 0.8 * given[-1]))
+    assert not audit_of(privacy, mechanism).passed
+
+
+def test_laplace_noise_that_is_shared_is_caught(monkeypatch):
+    real = noise.draw_laplace
+    monkeypatch.setattr(noise, "draw_laplace", lambda key, _, *rest: real(key, 0, *rest))
+    assert audit_of({"noise": "laplace"}, "input_noise").lower_bounds["noise of other zones"] > 1
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "laplace"])
+def test_an_allowance_passes_and_is_caught_when_too_generous(kind, monkeypatch):
+    privacy, real = support.ALLOWANCE | {"noise": kind}, Allowance.__init__
+    result = audit_of(privacy)
+    assert result.passed and max(result.lower_bounds.values()) > 0.85
+
+    def generous(self, prefilter):
+        real(self, prefilter)
+        self._limit = int(1.2 * self._limit)
+
+    monkeypatch.setattr(Allowance, "__init__", generous)
+    assert not audit_of(privacy).passed

@@ -101,6 +101,25 @@ def test_events_out_of_order_and_one_leap_of_the_watermark():
     assert_same_release(play(plan, [0, backwards[:30], backwards[30:]]).frame, batch(plan, log))
 
 
+@pytest.mark.parametrize("privacy", [support.ALLOWANCE, {"unit": "day", "visits_per_zone": 2}])
+def test_a_unit_renews_at_midnight_in_any_order_of_arrival(privacy):
+    zone = {"timezone": "Asia/Kathmandu"}
+    shift = pd.Timedelta("18h") + 2 * PERIOD  # its midnight falls three periods on
+    zone |= {"start": str(START + shift), "end": str(START + shift + PERIODS * PERIOD)}
+    plan = make_plan(time=zone, input={"person": "person"}, privacy=privacy)
+    log = support.events(200, PERIODS).assign(person=np.arange(200) % 3)
+    script = [
+        step + shift / PERIOD
+        if not isinstance(step, list)
+        else [event._replace(time=event.time + shift) for event in step]
+        for step in in_step(log)
+    ]
+    result = play(plan, script)
+    assert_same_release(result.frame, batch(plan, log.assign(time=log["time"] + shift)))
+    whole = make_plan(time=zone, input={"person": "person"}, privacy=privacy | {"unit": "release"})
+    assert 0 < result.notes["over_bounds"] < play(whole, script).notes["over_bounds"]
+
+
 def test_late_events_are_dropped_and_counted():
     plan, log = make_plan(), support.events(30, PERIODS)
     result = play(

@@ -103,6 +103,7 @@ def assemble(
             names=[spec.outputs[o].name for o in outputs],
             floors=np.array([0 if spec.outputs[o].non_negative else -np.inf for o in outputs]),
             periods=spec.time.periods,
+            kept=spec.privacy.expected_kept or 1.0,
             linear=filters.of(members, outputs),
             closing=closing.of(members, outputs) if closing else None,
             prior=make_prior(outputs, channels, spec, brief.target, prefilter, model)

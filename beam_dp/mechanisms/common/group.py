@@ -170,6 +170,7 @@ class Group:
     closing: Linear | None = None  # for the last periods, which have no later data to wait for
     prior: Prior | None = None
     refiner: Refiner | None = None
+    kept: float = 1.0  # the share of events that bounding is expected to keep
 
     @functools.cached_property
     def memory(self) -> int:
@@ -218,7 +219,10 @@ class Group:
                 self.outputs, first + values.shape[1], values.shape[1]
             )
         estimates = Estimates(
-            self.names, first, np.maximum(values, self.floors[:, None]), np.sqrt(variance)
+            self.names,
+            first,
+            np.maximum(values / self.kept, self.floors[:, None]),
+            np.sqrt(variance) / self.kept,
         )
         return GroupState(
             state.channels, stop, last_periods(window, self.memory).copy(), learnt
@@ -244,5 +248,6 @@ class Group:
         return [
             float(error.ramp[-1] if error.settles else error.ramp.mean())
             * (1.0 if error.by_hour is None else float(error.by_hour @ shares))
+            / self.kept**2
             for error in self.linear.errors
         ]

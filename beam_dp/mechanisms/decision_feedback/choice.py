@@ -55,7 +55,10 @@ class _Trial:
         periods = deviations.shape[2]
         gains = blocking.scaled_taps(prefilter, block.channels)
         signal = spectra.convolve(deviations, gains[:, None])[:, :, :periods]
-        signal += rng.standard_normal(signal.shape)
+        laplace = prefilter.privacy.noise == "laplace"
+        signal += (
+            rng.laplace(0, 0.5**0.5, signal.shape) if laplace else rng.standard_normal(signal.shape)
+        )
 
         counts = dataclasses.replace(block, outputs=block.channels, wanted=np.eye(m)[:, :, None])
         if spec.mechanism.forward == "zero_forcing":

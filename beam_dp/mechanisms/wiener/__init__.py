@@ -35,7 +35,8 @@ class Wiener(Mechanism):
         assert brief.model
         start, loads = zero_forcing(brief.target, brief.spec.privacy)
         asked = brief.spec.mechanism
-        if self.must_invert(brief) or asked.prefilter == "zero_forcing":
+        plain = brief.spec.privacy.noise == "laplace"  # for which no filter beats G = I
+        if plain or self.must_invert(brief) or asked.prefilter == "zero_forcing":
             return start
         return Search(brief.target, start, loads, brief.model, asked.delay).best(asked.prefilter)
 

@@ -18,6 +18,7 @@ _LONGEST = 1 << 18
 # |F| is held above one of these shares of its mean, so that G has a stable inverse.
 _FLOORS = (1e-3, 1e-2, 1e-1, 1.0)
 _ROUNDS = 40
+_FLATTENINGS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.75)  # powers of |F| to try between G = I and the root
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +33,11 @@ def to_integers(taps: np.ndarray) -> np.ndarray:
     return spectra.trim(np.rint(taps * (TAP_NORM / np.linalg.norm(taps))), 0).astype(np.int64)
 
 
+def identity(privacy: Privacy) -> np.ndarray:
+    """G = I. Gaussian noise is rounded, so it needs a finer unit than one event."""
+    return np.ones(1, np.int64) if privacy.noise == "laplace" else to_integers(np.ones(1))
+
+
 def column_power(entries: Sequence[Entry], size: int, differenced: bool = False) -> np.ndarray:
     """|Fᵢ|₂² on a grid. For a column with a running total, that of its increments."""
     power = np.zeros(size // 2 + 1)
@@ -41,9 +47,9 @@ def column_power(entries: Sequence[Entry], size: int, differenced: bool = False)
     return power
 
 
-def _square_root_of_sum(periods: int) -> np.ndarray:
-    """The taps of (1 − z⁻¹)^−½."""
-    return np.cumprod(np.append(1, 1 - 0.5 / np.arange(1, periods)))
+def _root_of_sum(periods: int, exponent: float) -> np.ndarray:
+    """The taps of (1 − z⁻¹)^−exponent."""
+    return np.cumprod(np.append(1, 1 - (1 - exponent) / np.arange(1, periods)))
 
 
 def _worst_visits(autocorrelation: np.ndarray, privacy: Privacy) -> np.ndarray:
@@ -74,12 +80,21 @@ def _noise_gain(entries: Sequence[Entry], taps: np.ndarray, horizon: int | None)
     return total
 
 
+def plain_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
+    """No pre-filter. For Laplace noise that is the best, as |G| ≤ ‖g‖₁ at every frequency."""
+    taps, visits = identity(privacy), privacy.visits_per_zone
+    horizon = max(shape.horizon or 0 for _, shape in entries) or None
+    squared = float(taps[0]) ** 2 * (visits**2 if privacy.noise == "laplace" else visits)
+    return Factor(taps, squared, _noise_gain(entries, taps, horizon), np.ones(1))
+
+
 def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
     """|G|² = |F|₂, minimum phase.
 
     With repeat visits the worst person's visits have a spectrum W, Δ² is the mean of W·|G|², and
     the same argument gives |G|² = |F|₂/√W. As the worst W depends on G, the two are played
-    against each other, and the G with the least error under the proved bound is kept.
+    against each other, and the G with the least error under the proved bound is kept. Many
+    visits call for a flatter G, so the powers of |F| down to G = I are tried as well.
     """
     horizon = max(shape.horizon or 0 for _, shape in entries) or None
     main = max(len(spectra.trim(shape.taps, 1e-3)) for _, shape in entries)
@@ -87,16 +102,16 @@ def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
     length = min(_WINDOWS * max(main, 4), _LONGEST)
     size = fft_size(max(8 * length, 1024))
     power = column_power(entries, size, differenced=bool(horizon))
-    root = _square_root_of_sum(horizon) if horizon else np.ones(1)
 
-    def shaped(load: np.ndarray) -> np.ndarray:
-        weighted = power / load_spectrum(load, size)
+    def shaped(load: np.ndarray, exponent: float = 1) -> np.ndarray:
+        weighted = (power / load_spectrum(load, size)) ** exponent
+        summing = _root_of_sum(horizon, exponent / 2) if horizon else np.ones(1)
         level = spectra.grid_mean(np.sqrt(weighted))
         for floor in _FLOORS:
             taps = spectra.minimum_phase(np.sqrt(weighted + (floor * level) ** 2), length)
             if _inverts_well(to_integers(taps)):
-                return spectra.convolve(taps, root)[:horizon]
-        return root
+                return spectra.convolve(taps, summing)[:horizon]
+        return summing
 
     def error(taps: np.ndarray, autocorrelation: np.ndarray) -> float:
         return visits_bound(autocorrelation, visits, gap) * _noise_gain(entries, taps, horizon)
@@ -105,16 +120,25 @@ def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
     taps = shaped(load)
     if visits > 1:
         least, loads = np.inf, [visits * load]
-        for _ in range(_ROUNDS if max(size, len(root)) <= 1 << 16 else _ROUNDS // 5):
+        for _ in range(_ROUNDS if max(size, horizon or 0) <= 1 << 16 else _ROUNDS // 5):
             mean_load = np.mean([spectra.pad(each, len(loads[-1])) for each in loads], axis=0)
             trial = shaped(mean_load)
-            autocorrelation = spectra.convolve(trial, trial[::-1])[len(trial) - 1 :]
+            autocorrelation = _autocorrelation(trial)
             if (found := error(trial, autocorrelation)) < least:
                 least, taps, load = found, trial, mean_load
             loads.append(_worst_visits(autocorrelation, privacy))
+        for trial in (shaped(np.ones(1), exponent) for exponent in _FLATTENINGS):
+            if (found := error(trial, _autocorrelation(trial))) < least:
+                least, taps = found, trial
     taps = to_integers(taps)
     bound = column_bound({0: taps}, visits, gap)
-    return Factor(taps, bound, _noise_gain(entries, taps, horizon), load)
+    best = Factor(taps, bound, _noise_gain(entries, taps, horizon), load)
+    plain = dataclasses.replace(plain_factor(entries, privacy), load=load)
+    return plain if plain.sensitivity * plain.gain < (1 - 1e-9) * bound * best.gain else best
+
+
+def _autocorrelation(taps: np.ndarray) -> np.ndarray:
+    return spectra.convolve(taps, taps[::-1])[len(taps) - 1 :]
 
 
 def _inverts_well(taps: np.ndarray) -> bool:
