@@ -8,6 +8,14 @@ from beam_dp.errors import BeamDpError, listing
 from beam_dp.jobs.status import status as find_status
 
 
+def _shown(epsilon: float | None) -> str:
+    return "without limit" if epsilon is None else f"{epsilon:.4g}"
+
+
+def _per(unit: str) -> str:
+    return "" if unit == "release" else f" per {unit}"
+
+
 def _print_stream(stream: dict[str, Any]) -> None:
     state = "running" if stream["running"] else f"not running; last heard at {stream['last_heard']}"
     print(f"The stream is {state}. Its watermark is {stream['watermark_lag_seconds']:,} s behind.")
@@ -39,7 +47,8 @@ def main(arguments: argparse.Namespace) -> None:
     if "stream" in status:
         _print_stream(status["stream"])
     if budget := status.get("budget"):
-        print(f"Budget: epsilon {budget['epsilon']:g} at delta {budget['delta']:g}.")
+        per = _per(budget.get("unit", "release"))
+        print(f"Budget: epsilon {budget['epsilon']:g} at delta {budget['delta']:g}{per}.")
     if "ledger" in status:
         rows = [
             [
@@ -47,9 +56,9 @@ def main(arguments: argparse.Namespace) -> None:
                 e["start"],
                 e["end"] or "open",
                 listing(e["zones"], 3),
-                f"{e['epsilon']:.4g}",
+                f"{e['epsilon']:.4g}{_per(e['unit'])}",
                 f"{e['delta']:g}",
-                f"{e['epsilon_with_overlapping']:.4g}",
+                _shown(e["epsilon_with_overlapping"]) + _per(e["unit_with_overlapping"]),
             ]
             for e in entries
         ]
@@ -59,6 +68,6 @@ def main(arguments: argparse.Namespace) -> None:
         )
     if total := status.get("in_all_releases"):
         print(
-            f"Someone who is in all of these releases gets epsilon {total['epsilon']:.4g} at delta "
-            f"{total['delta']:g}."
+            f"Someone who is in all of these releases gets epsilon {_shown(total['epsilon'])} at "
+            f"delta {total['delta']:g}, if they are there all the time."
         )

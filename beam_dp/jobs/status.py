@@ -1,10 +1,12 @@
 """How far a release has come, and what a ledger holds."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import live
+from beam_dp.privacy import budget
 from beam_dp.spec.clock import SECOND, format_instant, now
 from beam_dp.spec.types import Spec
 from beam_dp.storage.local import Storage, is_remote
@@ -50,14 +52,15 @@ def _of_state(state: State, folder: StateFolder, storage: Storage) -> dict[str, 
 
 def _gather(path: str, storage: Storage) -> dict[str, Any]:
     if path.endswith((".yaml", ".yml")):
-        budget = Spec.from_file(path).privacy.budget
-        if budget is None:
+        limit = Spec.from_file(path).privacy.budget
+        if limit is None:
             raise BeamDpError(
                 f"{path} has no privacy.budget, and so no ledger. Name a state folder instead."
             )
         return {
-            "budget": {"epsilon": budget.epsilon, "delta": budget.delta},
-            "ledger": ledger.read(budget.ledger, storage),
+            "budget": {"epsilon": limit.epsilon, "delta": limit.delta}
+            | ({"unit": limit.unit} if limit.unit else {}),
+            "ledger": ledger.read(limit.ledger, storage),
         }
     if storage.exists(path) if is_remote(path) else Path(path).is_file():
         return {"ledger": ledger.read(path, storage)}
@@ -72,13 +75,22 @@ def _gather(path: str, storage: Storage) -> dict[str, Any]:
     raise BeamDpError(f"{path} is no state folder, release, ledger or spec. Check the path.")
 
 
+def _finite(epsilon: float) -> float | None:
+    return None if math.isinf(epsilon) else epsilon
+
+
 def status(path: str, storage: Storage) -> dict[str, Any]:
+    """An epsilon that has no limit is None."""
     found = _gather(path, storage)
-    entries = found.get("ledger", [])
-    for entry in entries:
-        delta = found.get("budget", entry)["delta"]
-        entry["epsilon_with_overlapping"] = ledger.spent(ledger.overlapping(entry, entries), delta)
+    entries, limit = found.get("ledger", []), found.get("budget", {})
+    charges = list(map(ledger.to_charge, entries))
+    least = min((entry["delta"] for entry in entries if entry["delta"]), default=0)
+    for entry, charge in zip(entries, charges):
+        delta = limit.get("delta", entry["delta"] or least)
+        spent, unit = budget.spent_with(charge, charges, delta, limit.get("unit"))
+        entry |= {"epsilon_with_overlapping": _finite(spent), "unit_with_overlapping": unit}
     if entries:
-        delta = found.get("budget", min(entries, key=lambda entry: entry["delta"]))["delta"]
-        found["in_all_releases"] = {"epsilon": ledger.spent(entries, delta), "delta": delta}
+        delta = limit.get("delta", least)
+        spent = budget.spent_in_all(charges, delta)
+        found["in_all_releases"] = {"epsilon": _finite(spent), "delta": delta}
     return found

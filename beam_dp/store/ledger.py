@@ -1,39 +1,44 @@
 """A record of the releases about one population, and the budget that they share.
 
-A release is composed with every other whose time range overlaps its own. Zones are recorded but
-excuse nothing: one person can pass the sensors of both.
+`privacy.budget` adds them up. In version 1, every release has Gaussian noise and no unit.
 """
 
 import logging
-import math
 import os
 import time
 from typing import Any
 
 from beam_dp import files
 from beam_dp.errors import BeamDpError, listing
-from beam_dp.privacy import calibration
+from beam_dp.privacy import accounting
+from beam_dp.privacy.budget import Charge, overlapping, spent_with
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.clock import SECOND, format_instant, parse_instant
 from beam_dp.spec.types import Budget, Spec
 from beam_dp.storage.local import Storage, is_remote
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_IN_VERSION_1 = {"unit": "release", "timezone": "UTC", "reach": 0, "enforced": True}
 Entry = dict[str, Any]
 
 
 def make_entry(release_id: str, spec: Spec, prefilter: Prefilter) -> Entry:
-    clock, names = spec.time, list(spec.zones)
+    clock, names, spend = spec.time, list(spec.zones), accounting.spend_of(prefilter)
+    laplace = {"laplace_epsilon": spend.shift, "laplace_rate": spend.rate}
     return {
         "release_id": release_id,
         "name": spec.name,
         "recorded": format_instant(int(time.time()) * SECOND),
-        "start": clock.label(0),
+        "start": format_instant(clock.start, clock.timezone),
         "end": None if clock.stop is None else format_instant(clock.stop, clock.timezone),
         "zones": [names[zone] for zone in prefilter.zones],
         "epsilon": spec.privacy.epsilon,
         "delta": spec.privacy.delta,
-        "gaussian_mu": prefilter.shift,
+        **(laplace if spend.rate else {"gaussian_mu": spend.shift}),
+        "unit": spec.privacy.unit,
+        "timezone": clock.timezone,
+        "reach": accounting.reach_of(prefilter, clock),
+        "enforced": bool(spec.input.person),
     }
 
 
@@ -48,44 +53,49 @@ def _load(path: str, storage: Storage) -> tuple[list[Entry], str | None]:
         return [], None
     ledger = files.from_json(found[0], path, "ledger", FORMAT_VERSION)
     try:
-        for entry in ledger["releases"]:
-            if not (entry["gaussian_mu"] > 0 and _range(entry) and entry["release_id"]):
+        older = _IN_VERSION_1 if ledger["format_version"] == 1 else {}
+        entries = [entry | older for entry in ledger["releases"]]
+        for entry, known in zip(entries, map(to_charge, entries)):
+            if not (known.spend.shift > 0 <= known.reach and known.span and entry["release_id"]):
                 raise ValueError
     except (KeyError, TypeError, ValueError, AttributeError):
         raise BeamDpError(f"{path}: the ledger is damaged. Restore it from a copy.") from None
-    return list(ledger["releases"]), found[1]
+    return entries, found[1]
 
 
 def read(path: str, storage: Storage) -> list[Entry]:
     return _load(path, storage)[0]
 
 
-def _range(entry: Entry) -> tuple[float, float]:
-    end = math.inf if entry["end"] is None else parse_instant(entry["end"], "UTC")
-    return parse_instant(entry["start"], "UTC"), end
+def to_charge(entry: Entry) -> Charge:
+    shift = entry["gaussian_mu" if "gaussian_mu" in entry else "laplace_epsilon"]
+    return Charge(
+        spend=accounting.Spend(shift, None if "gaussian_mu" in entry else entry["laplace_rate"]),
+        start=parse_instant(entry["start"], "UTC"),
+        stop=None if entry["end"] is None else parse_instant(entry["end"], "UTC"),
+        **{key: entry[key] for key in _IN_VERSION_1},
+    )
 
 
-def overlapping(entry: Entry, entries: list[Entry]) -> list[Entry]:
-    start, end = _range(entry)
-    return [other for other in entries if _range(other)[0] < end and start < _range(other)[1]]
-
-
-def spent(entries: list[Entry], delta: float) -> float:
-    """The exact epsilon of these releases together."""
-    return calibration.epsilon_at(delta, calibration.compose(e["gaussian_mu"] for e in entries))
-
-
-def _check(budget: Budget, entry: Entry, entries: list[Entry]) -> None:
-    for affected in overlapping(entry, entries):
-        together = overlapping(affected, entries)
-        total = spent(together, budget.delta)
+def _check(budget: Budget, entries: list[Entry]) -> None:
+    """Refuses the last of the entries if it does not fit."""
+    named = {to_charge(entry): f"{entry['name']} from {entry['start']}" for entry in entries}
+    *_, new = charges = list(named)
+    for affected in overlapping(new, charges):
+        total, unit = spent_with(affected, charges, budget.delta, budget.unit)
         if total > budget.epsilon:
-            others = listing(f"{e['name']} from {e['start']}" for e in together if e is not entry)
+            together = overlapping(affected, charges)
+            others = listing(named[other] for other in together if other is not new)
+            mixed = not budget.unit and any(other.unit != unit for other in together)
             raise BeamDpError(
                 f"{budget.ledger}: this release would bring epsilon to {total:.4g} at delta "
-                f"{budget.delta:g}, over the budget of {budget.epsilon:g}. Earlier releases over "
-                f"the same time: {others or 'none'}. Lower privacy.epsilon, choose another time "
-                "range, or reuse a saved signal with `beam-dp apply`, which costs nothing."
+                f"{budget.delta:g}{f' per {unit}' * (unit != 'release')}, over the budget of "
+                f"{budget.epsilon:g}. Earlier releases over the same time: {others or 'none'}. "
+                + f"They have different units, and the budget is for the longest, {unit}, unless "
+                "privacy.budget.unit names another. "
+                * mixed
+                + "Lower privacy.epsilon, choose another time range, or reuse a saved signal with "
+                "`beam-dp apply`, which costs nothing."
             )
 
 
@@ -99,7 +109,7 @@ def _admitted(budget: Budget, entry: Entry, before: list[Entry]) -> list[Entry] 
             "content. Make that name a symbolic link."
         )
     entries = [*(old for old in before if old["release_id"] != entry["release_id"]), entry]
-    _check(budget, entry, entries)
+    _check(budget, entries)
     return entries
 
 
