@@ -56,6 +56,12 @@ def trim(taps: np.ndarray, tolerance: float) -> np.ndarray:
     return taps[..., : max(int(np.count_nonzero(tail > tolerance**2 * tail[0])), 1)]
 
 
+def correlation_length(taps: np.ndarray) -> float:
+    """The sum of the squared autocorrelations of white noise after a filter."""
+    power = np.abs(np.fft.rfft(taps, fft_size(2 * len(taps)))) ** 2
+    return float(grid_mean(power**2) / max(float(grid_mean(power)), 1e-150) ** 2)
+
+
 def causal_cepstrum(power: np.ndarray) -> np.ndarray:
     """The cepstrum of the minimum-phase G with |G|² = power > 0."""
     cepstrum = np.fft.irfft(np.log(power))[..., : power.shape[-1] - 1]

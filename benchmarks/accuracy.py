@@ -29,7 +29,7 @@ def _cases(work: Workloads) -> Iterator[Case]:
             real_logs.fitted("muenster"),
             real_logs.real_counts("muenster"),
         )
-        strict = specs.with_privacy(spec, epsilon=1, delta=1e-6)
+        strict = spec.with_privacy(epsilon=1, delta=1e-6)
         yield "Münster, (ln 5, 0.05)", spec, model, counts
         yield "Münster", strict, model, counts
         yield "Münster, traffic doubled", strict, model, 2 * counts

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import yaml
 
 from beam_dp.evaluation import building
+from testbed.specs import building_spec
 
 START = dt.date(2024, 1, 1)
 YEAR = 365
@@ -39,12 +40,7 @@ class Workloads:
         return path
 
     def spec(self, days: int | None = YEAR, **changes: Any) -> Path:
-        """The paper's first two outputs, and the same moving average over all 15 zones."""
-        spec = building.spec(START, days or 1)
-        spec["time"]["end"] = spec["time"]["end"] if days else None
-        spec["privacy"] |= {"epsilon": 1.0, "delta": 1e-6}
-        spec["outputs"]["building"] = spec["outputs"]["last_hour"] | {"zones": "all"}
-        del spec["outputs"]["forecast"]
+        spec = building_spec(START, days)
         path = self.folder / f"spec{len(list(self.folder.glob('*.yaml')))}.yaml"
         path.write_text(yaml.safe_dump(spec | changes, sort_keys=False))
         return path

@@ -1,13 +1,14 @@
 """Small specs, and the paper's."""
 
 import copy
-import dataclasses
+import datetime as dt
 import math
 from typing import Any
 
 import pandas as pd
 
 import beam_dp
+from beam_dp.evaluation import building
 
 START = pd.Timestamp("2024-01-01", tz="UTC")
 PERIOD = pd.Timedelta("3min")
@@ -67,5 +68,11 @@ def paper_spec(periods: int = 2000, **changes: Any) -> beam_dp.Spec:
     return make_spec(**base | changes)
 
 
-def with_privacy(spec: beam_dp.Spec, **changes: Any) -> beam_dp.Spec:
-    return dataclasses.replace(spec, privacy=dataclasses.replace(spec.privacy, **changes))
+def building_spec(start: dt.date, days: int | None) -> dict[str, Any]:
+    """The paper's first two outputs, and the same moving average over all 15 zones."""
+    spec = building.spec(start, days or 1)
+    spec["time"]["end"] = spec["time"]["end"] if days else None
+    spec["privacy"] |= {"epsilon": 1.0, "delta": 1e-6}
+    spec["outputs"]["building"] = spec["outputs"]["last_hour"] | {"zones": "all"}
+    del spec["outputs"]["forecast"]
+    return spec

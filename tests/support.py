@@ -36,7 +36,6 @@ from testbed.specs import (
     one_output,
     paper_spec,
     spec_dict,
-    with_privacy,
 )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from beam_dp.cli import common
 from beam_dp.errors import BeamDpError, listing
 from beam_dp.jobs import gather
+from beam_dp.jobs.engine import MISFIT
 from beam_dp.jobs.scheduled import Outcome
 from beam_dp.logs import reading
 from beam_dp.privacy import guarantee
@@ -110,6 +111,7 @@ def _tell(job: Job, outcome: Outcome) -> None:
     for remark in gather.left_out(notes):
         common.LOG.info(remark)
     warnings = gather.doubts(notes) + [_NOT_PRIVATE] * (not outcome.private)
+    warnings += [MISFIT] * bool(notes["model_misfits"] and not job.streaming)
     if not (notes["events"] or (job.streaming and (job.state or not periods))):
         warnings.insert(0, gather.NO_EVENTS)
     for warning in warnings:

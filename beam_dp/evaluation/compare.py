@@ -36,7 +36,9 @@ class Comparison:
         names, scores = self.spec.output_names, {}
         for mechanism, estimates in self.estimates.items():
             missed = np.abs(estimates.values - self.truth)
-            coverage = (missed <= 1.96 * estimates.stderr).mean(axis=1).tolist()
+            coverage = _mean(
+                np.where(np.isnan(missed), np.nan, missed <= 1.96 * estimates.stderr)
+            ).tolist()
             noiseless = self.noiseless.get(mechanism, self.truth)
             parts = _rms(estimates.values - noiseless), _rms(noiseless - self.truth)
             scores[mechanism] = _scores(
@@ -50,8 +52,13 @@ class Comparison:
         return scores
 
 
+def _mean(rows: np.ndarray) -> np.ndarray:
+    """Over the periods that have a value."""
+    return np.nansum(rows, axis=1) / np.maximum((~np.isnan(rows)).sum(axis=1), 1)
+
+
 def _rms(rows: np.ndarray) -> list[float]:
-    return list(np.sqrt((rows**2).mean(axis=1)).tolist())
+    return list(np.sqrt(_mean(rows**2)).tolist())
 
 
 def _scores(names: list[str], *columns: Any) -> dict[str, dict[str, float | None]]:
@@ -82,11 +89,15 @@ def _expected(spec: Spec, target: Target, model: CountModel, periods: int) -> np
 
 
 def true_values(spec: Spec, model: CountModel | None, counts: np.ndarray) -> np.ndarray:
-    """The outputs with no noise. A forecast's is the forecast made from the exact counts."""
+    """The outputs with no noise. A forecast's is the forecast made from the exact counts, or with
+    no model what then came to pass."""
     model = model and model.for_spec(spec)
     target, periods = build_target(spec, model), counts.shape[1]
     if not (model and has_forecast(spec)):
-        return _filter(target, counts.astype(float))
+        values = _filter(target, counts.astype(float))
+        for output, lead in target.ahead.items():
+            values[output] = np.append(values[output], np.full(lead, np.nan))[lead:]
+        return values
     deviations = counts - model.profile.at(spec.time.times(0, periods))
     return _expected(spec, target, model, periods) + _filter(target, deviations)
 

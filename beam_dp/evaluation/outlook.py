@@ -61,6 +61,7 @@ def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
     zones = list(target.columns)
     if (
         target.cumulative
+        or target.ahead
         or privacy.noise == "laplace"
         or privacy.allowance
         or privacy.expected_kept

@@ -14,6 +14,10 @@ from beam_dp.privacy.keys import Key
 from beam_dp.privacy.prefilter import Shard, ShardState
 from beam_dp.store import release
 
+MISFIT = (
+    "The model no longer fits the signal, so the values are less accurate than planned, and stderr "
+    "was widened to match. Fit the model again, or use the mechanism adaptive."
+)
 _BLOCK_PERIODS, _BLOCK_CELLS = 1 << 16, 1 << 22
 
 
@@ -73,7 +77,8 @@ def side_by_side(plan: Plan, parts: Sequence[Sequence[Estimates]]) -> Estimates:
         np.vstack([np.hstack([getattr(block, field) for block in part]) for part in parts])[order]
         for field in ("values", "stderr")
     )
-    return Estimates(plan.spec.output_names, parts[0][0].first, values, stderr)
+    misfits = max(sum(block.misfits for block in part) for part in parts)
+    return Estimates(plan.spec.output_names, parts[0][0].first, values, stderr, misfits)
 
 
 def to_table(plan: Plan, estimates: Estimates) -> pa.Table:

@@ -53,7 +53,10 @@ def release(plan: Plan, table: Any, *, insecure_seed: int | None = None) -> Any:
     _, signal = engine.privatize(
         plan, cells, periods, keys.make_key(release_id, None, insecure_seed)
     )
-    result = engine.to_table(plan, engine.postfilter(plan, signal)[1])
+    _, estimates = engine.postfilter(plan, signal)
+    if estimates.misfits:
+        _LOG.warning(engine.MISFIT)
+    result = engine.to_table(plan, estimates)
     return result.to_pandas() if hasattr(table, "iloc") else result
 
 

@@ -142,7 +142,8 @@ class Ongoing:
                     spec.input, ignore_zeros=origin.spec.input.ignore_zeros
                 )
                 spec = dataclasses.replace(spec, input=source)
-            kept = state.mechanism if mechanisms.named(state.mechanism).needs_model else None
+            last = mechanisms.named(state.mechanism)
+            kept = state.mechanism if last.needs_model or not last.plans_exactly else None
             mechanism = request.mechanism or spec.mechanism.type or kept
             plan = design_for_signal(spec, origin.prefilter, origin.mechanism, model, mechanism)
         return plan, continuation.adopt(plan, state, self.folder)

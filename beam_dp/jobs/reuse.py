@@ -1,6 +1,7 @@
 """New models and new outputs from a saved signal. Both are free of privacy cost."""
 
 import dataclasses
+import logging
 
 import numpy as np
 
@@ -59,7 +60,8 @@ def fit_to_signal(spec: Spec, folder: str, storage: Storage) -> Model:
     from beam_dp.models.signal_fit import fit_signal  # slow to import
 
     origin, values = _load(folder, storage, spec, ["time.period", "zones"])
-    channels, names = origin.prefilter.channels, list(spec.zones)
+    own, names = list(origin.prefilter.pools), list(spec.zones)
+    channels, values = [origin.prefilter.channels[number] for number in own], values[own]
     shapes = {id(channel.feeds[0].taps): channel.feeds[0].taps for channel in channels}
     whole = origin.spec.time.periods
     if not mechanisms.named(origin.mechanism).measures_zones or not all(
@@ -113,6 +115,8 @@ def apply_to_signal(
     spec = dataclasses.replace(spec, input=origin.spec.input, time=clock)
     plan = design_for_signal(spec, origin.prefilter, origin.mechanism, model, mechanism)
     _, estimates = engine.postfilter(plan, values[:, : spec.time.periods])
+    if estimates.misfits:
+        logging.getLogger("beam_dp").warning(engine.MISFIT)
     attempt, count = keys.new_release_id(), 0
     for count, (name, data) in enumerate(engine.parts(plan, estimates), 1):  # noqa: B007
         output.stage(attempt, name, data)

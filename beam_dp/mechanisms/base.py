@@ -31,6 +31,7 @@ class Mechanism(abc.ABC):
 
     label: str  # in reports
     needs_model = False
+    forecasts_alone = False  # whether it gives forecasts with no model
     plans_exactly = True  # or else its planned error is only a ceiling
     measures_zones = True  # each channel is one zone or pool, so the signal serves other outputs
 
@@ -50,7 +51,7 @@ class Mechanism(abc.ABC):
                 f"The zone '{names[min(missing)]}' fed no output when this signal was made, so it "
                 "was never measured. Leave it out of the outputs, or start a new release."
             )
-        for pool in (channel.feeds[0].zones for channel in prefilter.channels):
+        for pool in prefilter.pools.values():
             if any(columns.get(zone) != columns.get(pool[0]) for zone in pool):
                 raise BeamDpError(
                     f"The zone '{names[pool[0]]}' was pooled with others before the noise, so "

@@ -10,7 +10,13 @@ import numpy as np
 from beam_dp import spectra
 from beam_dp.convolution import fft_size
 from beam_dp.errors import BeamDpError, listing
-from beam_dp.spec.clock import DAY, HOUR, WEEK, format_duration, format_instant, time_of_week
+from beam_dp.spec.clock import (
+    WEEK,
+    format_duration,
+    format_instant,
+    hour_slots,
+    time_of_week,
+)
 from beam_dp.spec.types import Spec
 
 HOUR_SLOTS = 48  # the hours of a working day, then those of a weekend day
@@ -37,8 +43,7 @@ class Profile:
 
     def hour_slots(self, times: np.ndarray) -> np.ndarray:
         """A coarser clock, on which errors and decisions are calibrated."""
-        day, within = np.divmod(self._time_of_week(times), DAY)
-        return within // HOUR + 24 * (day >= 5)
+        return hour_slots(times + self.period // 2, self.timezone)
 
     def of(self, zones: Sequence[int]) -> Profile:
         return dataclasses.replace(self, means=self.means[list(zones)])

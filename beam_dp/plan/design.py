@@ -11,7 +11,7 @@ from beam_dp import mechanisms
 from beam_dp.errors import BeamDpError
 from beam_dp.mechanisms.base import Brief
 from beam_dp.mechanisms.common.group import Group
-from beam_dp.mechanisms.common.target import build_target
+from beam_dp.mechanisms.common.target import build_target, no_model
 from beam_dp.models.model import CountModel
 from beam_dp.privacy import guarantee
 from beam_dp.privacy.prefilter import Prefilter
@@ -146,7 +146,10 @@ def _resolve(
             "with --model, or use zfe."
         )
     model = model and model.for_spec(spec)
-    return Brief(spec, build_target(spec, model), model), name
+    target = build_target(spec, model)
+    if target.ahead and not mechanisms.named(name).forecasts_alone:
+        raise no_model(spec.outputs[min(target.ahead)].name)
+    return Brief(spec, target, model), name
 
 
 def require_plan(plan: object) -> Plan:

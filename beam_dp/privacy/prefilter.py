@@ -89,9 +89,13 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
     zones, bounder, bounds = list(columns), sensitivity.Bounder(privacy), []
     for group in linked(columns.values()):
         members = [zones[i] for i in group]
-        sigma = min(channels[number].sigma for zone in members for number in columns[zone])
+        sigmas = {number: channels[number].sigma for zone in members for number in columns[zone]}
+        sigma = min(sigmas.values())
+        weights = {number: (sigma / own) ** 2 for number, own in sigmas.items()}
         events = [privacy.events_per_visit[zone] for zone in members]
-        bounds.append(bounder.group([columns[zone] for zone in members], events) / sigma**2)
+        bounds.append(
+            bounder.group([columns[zone] for zone in members], events, weights) / sigma**2
+        )
     squared = sensitivity.worst_person(bounds, privacy.zones_per_person)
     return math.sqrt(squared * (privacy.allowance or 1)) * sensitivity.ROUND_UP
 
@@ -164,6 +168,22 @@ class Prefilter:
     def zones(self) -> list[int]:
         """The zones that are read at all."""
         return sorted({zone for shard in self.shards for zone in shard.zones})
+
+    @functools.cached_property
+    def totals(self) -> dict[int, list[int]]:
+        """The channels that measure a sum of earlier ones again, each with those."""
+        homes: dict[int, int] = {}
+        found = {}
+        for number, channel in enumerate(self.channels):
+            own = {homes.setdefault(zone, number) for zone in channel.feeds[0].zones}
+            if number not in own:
+                found[number] = sorted(own)
+        return found
+
+    @property
+    def pools(self) -> dict[int, tuple[int, ...]]:
+        """The zones of each channel that is no total."""
+        return {n: c.feeds[0].zones for n, c in enumerate(self.channels) if n not in self.totals}
 
     def to_dict(self) -> dict[str, Any]:
         shapes = {id(f.taps): f.taps for channel in self.channels for f in channel.feeds}

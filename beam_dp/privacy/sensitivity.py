@@ -8,7 +8,7 @@ One person changes the counts of at most `zones_per_person` zones. In each, they
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from beam_dp.convolution import convolve_exactly, split_digit
 from beam_dp.spec.types import Privacy
 
 # All correlations are exact integers. This covers the float sums of them, whose terms are
-# positive and fewer than 2²⁰ in a row.
+# fewer than 2²⁰ in a row, and no larger than the bound that they are part of.
 ROUND_UP = 1 + 1e-9
 # The largest ℓ2 norm of taps. By Cauchy-Schwarz, their correlations then stay below 2⁶⁰.
 MAX_TAP_NORM = 2.0**30
@@ -57,10 +57,17 @@ def visits_bound(autocorrelation: np.ndarray, visits: int, gap: int) -> float:
     return visits * float(autocorrelation[0]) + 2 * sum(later)
 
 
-def _cross_correlation(a: Column, b: Column) -> np.ndarray:
+def _cross_correlation(a: Column, b: Column, weights: Mapping[int, float]) -> np.ndarray:
     """The correlation of two columns at every lag, summed over channels; lag 0 is the middle."""
-    shared = a.keys() & b.keys()
-    reach = max((max(len(a[c]), len(b[c])) for c in shared), default=1)
+    alike: dict[float, list[int]] = {}
+    for channel in a.keys() & b.keys():
+        alike.setdefault(weights.get(channel, 1.0), []).append(channel)
+    reach = max((max(len(a[c]), len(b[c])) for each in alike.values() for c in each), default=1)
+    parts = (weight * _summed(a, b, shared, reach) for weight, shared in alike.items())
+    return sum(parts, np.zeros(2 * reach - 1))
+
+
+def _summed(a: Column, b: Column, shared: Sequence[int], reach: int) -> np.ndarray:
     # One channel's correlation fits in 63 bits, and their sum need not: it is kept in two halves.
     high, low = np.zeros((2, 2 * reach - 1), np.int64)
     pairs = {(id(a[c]), id(b[c])): (a[c], b[c]) for c in shared}
@@ -72,11 +79,11 @@ def _cross_correlation(a: Column, b: Column) -> np.ndarray:
     return (high + carry) * 2.0**32 + low
 
 
-def column_bound(column: Column, visits: int, gap: int) -> float:
+def column_bound(column: Column, visits: int, gap: int, weights: Mapping[int, float]) -> float:
     """Δ² of one zone with one event per visit. For one visit this is Theorem 2."""
     if visits == 1:
-        return float(sum(int(taps @ taps) for taps in column.values()))
-    both_sides = _cross_correlation(column, column)
+        return math.fsum(int(taps @ taps) * weights.get(c, 1.0) for c, taps in column.items())
+    both_sides = _cross_correlation(column, column, weights)
     return visits_bound(both_sides[len(both_sides) // 2 :], visits, gap)
 
 
@@ -85,10 +92,13 @@ class Bounder:
     """Bounds Δ² for groups of zones. It remembers columns, which zones often share."""
 
     privacy: Privacy
-    _known: dict[tuple[int, ...], float] = dataclasses.field(default_factory=dict)
+    _known: dict[tuple[tuple[int, float], ...], float] = dataclasses.field(default_factory=dict)
 
-    def group(self, columns: Sequence[Column], events: Sequence[int]) -> np.ndarray:
+    def group(
+        self, columns: Sequence[Column], events: Sequence[int], weights: Mapping[int, float]
+    ) -> np.ndarray:
         """Entry j bounds Δ² of zones that share channels, for a person in j + 1 of them.
+        A channel's square counts with its weight, which is 1 unless given.
 
         Proof. Let yᵢ be the change due to zone i and Cᵢⱼ ≥ |⟨yᵢ, yⱼ⟩|. Cauchy-Schwarz allows
         Cᵢⱼ = ‖yᵢ‖‖yⱼ‖, which is the triangle inequality. Each of the n visits to zone i meets the
@@ -98,14 +108,14 @@ class Bounder:
         """
         visits, gap = self.privacy.visits_per_zone, self.privacy.min_gap
         k = np.array(events, float)
-        norms = k * np.sqrt([self._alone(column) for column in columns])
+        norms = k * np.sqrt([self._alone(column, weights) for column in columns])
         triangle = np.cumsum(np.sort(norms)[::-1]) ** 2
         shapes = [tuple((c, id(taps)) for c, taps in column.items()) for column in columns]
         distinct = dict(zip(shapes, columns))
         if len(distinct) == 1 or len(columns) > _PAIRWISE_ZONES:
             return triangle
         overlap = {
-            (s, t): _spaced_sums(np.abs(_cross_correlation(a, b)), visits, gap)[-1]
+            (s, t): _spaced_sums(np.abs(_cross_correlation(a, b, weights)), visits, gap)[-1]
             for s, a in distinct.items()
             for t, b in distinct.items()
         }
@@ -117,11 +127,13 @@ class Bounder:
         rows = np.cumsum(np.column_stack([norms**2, -np.sort(-pairs)[:, :-1]]), axis=1)
         return np.minimum(triangle, np.triu(-np.sort(-rows, axis=0)).sum(axis=0))
 
-    def _alone(self, column: Column) -> float:
-        name = tuple(id(taps) for taps in column.values())
+    def _alone(self, column: Column, weights: Mapping[int, float]) -> float:
+        name = tuple((id(taps), weights.get(c, 1.0)) for c, taps in column.items())
         if name not in self._known:
             privacy = self.privacy
-            self._known[name] = column_bound(column, privacy.visits_per_zone, privacy.min_gap)
+            self._known[name] = column_bound(
+                column, privacy.visits_per_zone, privacy.min_gap, weights
+            )
         return self._known[name]
 
 

@@ -124,6 +124,12 @@ def time_of_week(times: np.ndarray, timezone: str) -> np.ndarray:
     return (times + _offsets(times, timezone, local=False) + 3 * DAY) % WEEK
 
 
+def hour_slots(times: np.ndarray, timezone: str) -> np.ndarray:
+    """The local hour, plus 24 on weekends."""
+    day, within = np.divmod(time_of_week(times, timezone), DAY)
+    return within // HOUR + 24 * (day >= 5)
+
+
 def changes_offset(timezone: str, first: int, stop: int) -> bool:
     """Whether the clocks change between two instants."""
     return bool(np.ptp(_offsets(np.append(np.arange(first, stop, DAY), stop - 1), timezone, False)))

@@ -15,6 +15,7 @@ from beam_dp.spec.filters import Filter
 # Each mechanism's name in a spec, and its module under `beam_dp.mechanisms`.
 MECHANISMS = {
     "zfe": "zero_forcing",
+    "adaptive": "adaptive",
     "wiener": "wiener",
     "decision_feedback": "decision_feedback",
     "input_noise": "input_noise",

@@ -1,6 +1,8 @@
 """What a transform needs to know about the pipeline around it, and how it reports."""
 
 import contextlib
+import functools
+import logging
 import os
 import threading
 from collections import Counter
@@ -11,6 +13,7 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_dp.errors import BeamDpError
+from beam_dp.spec.clock import DAY, now
 from beam_dp.storage.local import is_remote
 
 NAMESPACE = "beam_dp"
@@ -79,6 +82,15 @@ def report(notes: Counter[str]) -> None:
     for name, number in notes.items():
         if number:
             Metrics.counter(NAMESPACE, name).inc(int(number))
+
+
+def warn_daily(text: str) -> None:
+    _warn(text, now() // DAY)
+
+
+@functools.lru_cache(maxsize=64)
+def _warn(text: str, _: int) -> None:
+    logging.getLogger("beam_dp").warning(text)
 
 
 def gauge(name: str, value: int) -> None:

@@ -1,6 +1,7 @@
 """Applies the post-filter. Its input is already private."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -62,7 +63,7 @@ def estimate(
             routes[first].append((number, channels[rows] - first, rows))
     shares = signal | "Route" >> beam.FlatMap(_route, routes).with_output_types(KEYED)
     made: tuple[Any, Any] = (shares, starts) | "Estimate" >> Run(
-        _Estimate(plan, sources), keeps_ends, owner
+        _Estimate(plan, sources, not signal.is_bounded), keeps_ends, owner
     )
     return made
 
@@ -76,8 +77,8 @@ def _route(element: Keyed, routes: Routes) -> Iterator[Keyed]:
 
 
 class _Estimate(Step):
-    def __init__(self, plan: Plan, sources: list[int]) -> None:
-        self._groups, self._sources = plan.groups, sources
+    def __init__(self, plan: Plan, sources: list[int], streaming: bool) -> None:
+        self._groups, self._sources, self._streaming = plan.groups, sources, streaming
 
     def sources(self, number: int) -> int:
         return self._sources[number]
@@ -98,6 +99,10 @@ class _Estimate(Step):
             raise RuntimeError("The runner lost or repeated a part of the private signal.")
         state = start.content
         for after, estimates in engine.postfilter_group(group, state, signal):
+            if estimates.misfits:
+                context.report(Counter(model_misfits=estimates.misfits))
+                if self._streaming:
+                    context.warn_daily(engine.MISFIT)
             yield keyed(number, Part(number, state.next, after.next, estimates, start.round))
             state = after
         yield stepping.ended(start, state)

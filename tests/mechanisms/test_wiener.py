@@ -113,7 +113,7 @@ def test_the_reference_ar_zones(correlation, target, bound, others):
 
 @pytest.mark.parametrize(("epsilon", "delta", "target"), [(np.log(5), 0.05, 37.5), (1, 1e-6, 490)])
 def test_muenster_out_of_sample(epsilon, delta, target):
-    spec = support.with_privacy(support.real_spec("muenster"), epsilon=epsilon, delta=delta)
+    spec = support.real_spec("muenster").with_privacy(epsilon=epsilon, delta=delta)
     plan = beam_dp.design(spec, model=support.fitted("muenster"))
     assert measured_mse(plan, support.real_counts("muenster"), range(4)) <= target
 
@@ -156,7 +156,7 @@ def test_a_wrong_model_costs_accuracy_and_never_privacy():
     )
     assert measured_mse(wrong, counts) > 5 * measured_mse(right, counts)
     assert wrong.prefilter.shift == pytest.approx(right.prefilter.shift, rel=1e-6)
-    assert audit(wrong.prefilter, 1000, seed=0).passed
+    assert audit(wrong, 1000, seed=0).passed
 
 
 def test_zones_that_do_not_interact_are_separate_groups():

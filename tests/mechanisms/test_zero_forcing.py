@@ -16,7 +16,7 @@ UNIT = {"events_per_visit": 1}
 )
 def test_planned_errors_match_the_reference(mechanism, tight, kappa):
     for calibration, expected in (("tight", tight), ("kappa", kappa)):
-        spec = support.with_privacy(support.paper_spec(), calibration=calibration)
+        spec = support.paper_spec().with_privacy(calibration=calibration)
         assert planned_mse(beam_dp.design(spec, mechanism=mechanism)) == pytest.approx(
             expected, rel=1e-3
         )

@@ -117,7 +117,9 @@ def test_bounds_are_within_a_tenth_on_real_filters(filter_, gap):
     for mechanism in ("zfe", "input_noise", "output_noise"):
         taps = beam_dp.design(spec, mechanism=mechanism).prefilter.channels[0].feeds[0].taps
         assert (
-            1 - 1e-12 <= np.sqrt(column_bound({0: taps}, 3, gap) / three_visits(taps, gap)) <= 1.1
+            1 - 1e-12
+            <= np.sqrt(column_bound({0: taps}, 3, gap, {}) / three_visits(taps, gap))
+            <= 1.1
         )
 
 
@@ -128,7 +130,7 @@ def test_the_usual_formula_for_spaced_visits_would_be_too_low():
     taps = np.rint(np.array(root) * 2**20).astype(np.int64)
     usual = np.linalg.norm(np.pad(taps, (0, 4)) + np.pad(taps, (4, 0))) / 2**20
     assert usual == pytest.approx(1.6563, rel=5e-3)
-    assert np.sqrt(column_bound({0: taps}, 2, 4)) / 2**20 == pytest.approx(1.8590, rel=5e-3)
+    assert np.sqrt(column_bound({0: taps}, 2, 4, {})) / 2**20 == pytest.approx(1.8590, rel=5e-3)
 
 
 @given(

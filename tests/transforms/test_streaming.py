@@ -74,7 +74,7 @@ def in_step(frame):
 
 
 @pytest.mark.parametrize(
-    "mechanism", ["zfe", "wiener", "decision_feedback", "input_noise", "output_noise"]
+    "mechanism", ["zfe", "adaptive", "wiener", "decision_feedback", "input_noise", "output_noise"]
 )
 def test_every_mechanism_gives_the_batch_values(mechanism, tmp_path):
     model = support.ar_model(["lobby", "lab", "attic"], mean=2, variance=1, correlation=0.3)

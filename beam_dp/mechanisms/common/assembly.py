@@ -78,6 +78,7 @@ def assemble(
     closing: Filters | None = None,
     centred: bool = False,
     bundled: bool = True,
+    together: Sequence[Sequence[int]] = (),
 ) -> tuple[Group, ...]:
     """Cuts the filters into groups that share no channel and no output.
 
@@ -85,10 +86,14 @@ def assemble(
         closing: With a delay, the same stages without it.
         centred: Whether the stages take the signal less what the model expects.
         bundled: Whether unlinked sets may share a group, which keeps the groups few.
+        together: Sets of channels that must share a group.
     """
     spec, stages = brief.spec, filters.stages
     # Outputs and channels are linked by stages; the ids of outputs are negative here.
-    sets = linked([*_channels(stage), *(~output for output in stage.outputs)] for stage in stages)
+    links = [[*_channels(stage), *(~output for output in stage.outputs)] for stage in stages]
+    sets = [
+        own for each in linked([*links, *together]) if (own := [i for i in each if i < len(links)])
+    ]
     if bundled:
         size = -(-len(sets) // MAX_SHARDS)
         sets = [[i for each in sets[n : n + size] for i in each] for n in range(0, len(sets), size)]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -125,13 +126,18 @@ def run_stages(
     """The last `periods` values of the rows `outputs`, from a window whose rows are `ids`."""
     result = np.zeros((len(outputs), periods))
     source, target = ({name: row for row, name in enumerate(each)} for each in (ids, outputs))
+    uses = Counter((id(stage.inputs), stage.kernel) for stage in stages)
+    shared: dict[tuple[int, Kernel], np.ndarray] = {}  # what several stages add, with other gains
     for stage in stages if periods else ():
-        recent = window[:, -(periods + stage.kernel.taps.shape[2] - 1) :]
-        mixed = np.zeros((len(stage.inputs), recent.shape[1]))
-        for row, mix in zip(mixed, stage.inputs):
-            for name, weight in zip(*mix):
-                row += recent[source[name]] * weight
-        result[[target[o] for o in stage.outputs]] += stage.gain * stage.kernel.apply(
-            mixed, periods
-        )
+        name = id(stage.inputs), stage.kernel
+        if (made := shared.get(name)) is None:
+            recent = window[:, -(periods + stage.kernel.taps.shape[2] - 1) :]
+            mixed = np.zeros((len(stage.inputs), recent.shape[1]))
+            for row, mix in zip(mixed, stage.inputs):
+                for each, weight in zip(*mix):
+                    row += recent[source[each]] * weight
+            made = stage.kernel.apply(mixed, periods)
+            if uses[name] > 1:
+                shared[name] = made
+        result[[target[o] for o in stage.outputs]] += stage.gain * made
     return result

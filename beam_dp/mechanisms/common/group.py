@@ -28,6 +28,7 @@ class Estimates:
     first: int
     values: np.ndarray
     stderr: np.ndarray
+    misfits: int = 0  # in so many of the periods, the model did not fit
 
     @property
     def periods(self) -> int:
@@ -38,8 +39,11 @@ class Estimates:
         if not (self.periods and later.periods):
             return self if self.periods else later
         assert later.first == self.first + self.periods
-        pairs = (self.values, later.values), (self.stderr, later.stderr)
-        return Estimates(self.names, self.first, *map(np.hstack, pairs))
+        values, stderr = (
+            np.hstack([self.values, later.values]),
+            np.hstack([self.stderr, later.stderr]),
+        )
+        return Estimates(self.names, self.first, values, stderr)
 
     def between(self, first: int, stop: int) -> Estimates:
         """Those of the periods from `first` up to `stop` that are here."""
@@ -112,8 +116,10 @@ class Draft:
 
     first: int
     centred: np.ndarray  # r, up to the latest period that has come
+    expected: np.ndarray | None  # Gμ/σ, for the same periods
     values: np.ndarray
     variance: np.ndarray
+    misfits: int = 0
 
 
 class Refiner(Protocol):
@@ -197,18 +203,20 @@ class Group:
         """The next block of the signal (channels × periods) in, the values now due out."""
         window = np.concatenate([state.signal, signal], axis=1)
         stop, delay = state.next + signal.shape[1], self.linear.delay
-        centred = window / self.sigmas[:, None]
+        centred, expected = window / self.sigmas[:, None], None
         if self.prior:
-            centred -= self.prior.run(self.prior.signal, self.channels, stop, window.shape[1])
+            expected = self.prior.run(self.prior.signal, self.channels, stop, window.shape[1])
+            centred -= expected
         first = max(state.next - delay, 0)
         due = max(stop - delay - first, 0)
         values = run_stages(self.linear.stages, centred, self.channels, self.outputs, due)
         variance, learnt = self.variance(self.linear, first, due), state.learnt
+        misfits = 0
         if self.refiner and due:
             learnt, draft = self.refiner.refine(
-                self, learnt, Draft(first, centred, values, variance)
+                self, learnt, Draft(first, centred, expected, values, variance)
             )
-            values, variance = draft.values, draft.variance
+            values, variance, misfits = draft.values, draft.variance, draft.misfits
         if self.closing and stop == self.periods:
             rest = stop - first - due
             last = run_stages(self.closing.stages, centred, self.channels, self.outputs, rest)
@@ -223,6 +231,7 @@ class Group:
             first,
             np.maximum(values / self.kept, self.floors[:, None]),
             np.sqrt(variance) / self.kept,
+            misfits,
         )
         return GroupState(
             state.channels, stop, last_periods(window, self.memory).copy(), learnt

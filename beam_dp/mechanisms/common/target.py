@@ -51,6 +51,9 @@ class Target:
 
     columns: dict[int, dict[int, Entry]]  # zone → output → entry; only zones that matter
     expectations: list[list[Expectation]]  # per output
+    # Forecasts for which there is no model. F gives the mean count that is to be foreseen so many
+    # periods ahead.
+    ahead: dict[int, int] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def cumulative(self) -> set[int]:
@@ -90,14 +93,19 @@ def _sum(entries: tuple[Entry, ...]) -> Shape:
     return Shape(np.sum([spectra.pad(part, length) for part in parts], axis=0), horizon)
 
 
+def no_model(output: str) -> BeamDpError:
+    return BeamDpError(
+        f"The output '{output}' is a forecast, which needs a model. Make one with `beam-dp fit` "
+        "and pass it with --model. The mechanism adaptive needs none for a forecast that is an "
+        "output's only term, and has no method: armax."
+    )
+
+
 def _forecast(
     spec: Spec, model: CountModel | None, term: Term, name: str
 ) -> tuple[dict[int, Shape], list[Expectation]]:
     if model is None:
-        raise BeamDpError(
-            f"The output '{name}' is a forecast, which needs a model. Make one with `beam-dp fit` "
-            "and pass it with --model."
-        )
+        raise no_model(name)
     if term.filter["method"] == "armax":
         taps = forecast.armax_taps(model, spec, term, name)
         shapes = {zone: Shape(row) for zone, row in taps.items()}
@@ -113,8 +121,17 @@ def build_target(spec: Spec, model: CountModel | None) -> Target:
     shapes: dict[Filter, Shape] = {}
     entries: dict[tuple[int, int], list[Entry]] = {}
     expectations: list[list[Expectation]] = [[] for _ in spec.outputs]
+    ahead: dict[int, int] = {}
     for number, output in enumerate(spec.outputs):
         for term in output.terms:
+            alone = model is None and len(output.terms) == 1
+            if alone and term.filter.type == "forecast" and term.filter["method"] == "model":
+                ahead[number], width = (
+                    term.filter["to"],
+                    term.filter["to"] - term.filter["from"] + 1,
+                )
+                mean = Filter("moving_average", (("lag", 0), ("window", width)))
+                term = dataclasses.replace(term, filter=mean)
             if term.filter.type == "forecast":
                 by_zone, expected = _forecast(spec, model, term, output.name)
                 found = [(zone, 1.0, shape) for zone, shape in by_zone.items()]
@@ -133,7 +150,7 @@ def build_target(spec: Spec, model: CountModel | None) -> Target:
         entry = parts[0] if len(parts) == 1 else (1.0, _sum(tuple(parts)))
         if entry[1].taps.any():
             columns.setdefault(zone, {})[number] = entry
-    target = Target(columns, expectations)
+    target = Target(columns, expectations, ahead)
     if idle := sorted(set(range(len(spec.outputs))) - set(target.outputs_of(columns))):
         raise BeamDpError(
             f"The output '{spec.outputs[idle[0]].name}' does not depend on the events: its terms "

@@ -19,6 +19,7 @@ from beam_dp.mechanisms.decision_feedback.postfilter import Feedback
 from beam_dp.mechanisms.wiener import blocks as blocking
 from beam_dp.mechanisms.wiener.blocks import Block
 from beam_dp.mechanisms.wiener.postfilter import by_hour, solve_blocks
+from beam_dp.mechanisms.wiener.watch import Watch
 from beam_dp.mechanisms.zero_forcing.postfilter import invert
 from beam_dp.models.model import HOUR_SLOTS, CountModel
 from beam_dp.privacy.prefilter import Prefilter
@@ -174,4 +175,6 @@ def add_feedback(
         levels=trial.hour_levels,
         mix=best.mix,
     )
-    return dataclasses.replace(group, refiner=feedback), best.name
+    assert isinstance(group.refiner, Watch)
+    watch = dataclasses.replace(group.refiner, inner=feedback)
+    return dataclasses.replace(group, refiner=watch), best.name

@@ -24,6 +24,7 @@ class Sample:
 
     counts: np.ndarray
     means: np.ndarray
+    times: np.ndarray
     hours: np.ndarray
     as_modelled: np.ndarray  # the copies whose traffic is unchanged
 
@@ -38,7 +39,9 @@ def draw_sample(
         traffic = np.resize(_TRAFFIC if model.values == "counts" else 1.0, copies)
         changes = [np.sign(f - 1) * rng.binomial(np.maximum(seen, 0), abs(f - 1)) for f in traffic]
         counts = seen[:, None] + np.stack(changes, axis=1)
-        return Sample(counts, means[:, None], held.profile.hour_slots(held.times), traffic == 1)
+        return Sample(
+            counts, means[:, None], held.times, held.profile.hour_slots(held.times), traffic == 1
+        )
     times = clock.times(0, max(int(np.clip(WEEK // clock.period, *_PERIODS)), least))
     means = model.profile.at(times)
     counts = np.zeros((len(means), copies, len(times)))
@@ -48,6 +51,7 @@ def draw_sample(
     return Sample(
         block.pooled(counts),
         block.pooled(means)[:, None],
+        times,
         model.profile.hour_slots(times),
         np.ones(copies, bool),
     )

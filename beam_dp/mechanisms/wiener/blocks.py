@@ -56,6 +56,8 @@ def make_block(
     outputs = [o for o in target.outputs_of(leaders) if o not in target.cumulative]
     numbers = sorted({homes[zone] for pool in pools for zone in pool})
     wanted = spectra.trim(target.matrix(outputs, leaders), 1e-8) if outputs else np.zeros((0, 0, 1))
+    if outputs:  # a total tells of its zones, but no output is made of it
+        wanted[:, [channel in prefilter.totals for channel in channels]] = 0
     return Block(channels, pools, outputs, wanted, [model.groups[n] for n in numbers])
 
 

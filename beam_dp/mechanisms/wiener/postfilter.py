@@ -6,16 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from beam_dp import spectra
+from beam_dp.mechanisms.common.assembly import Filters
 from beam_dp.mechanisms.common.fir import Stage, matrix_stage
 from beam_dp.mechanisms.common.group import Uncertainty
 from beam_dp.mechanisms.wiener import blocks as blocking
 from beam_dp.mechanisms.wiener.blocks import Block
 from beam_dp.mechanisms.wiener.solver import Problem
+from beam_dp.mechanisms.wiener.watch import probe
 from beam_dp.models.model import HOUR_SLOTS, CountModel
 from beam_dp.privacy.prefilter import Prefilter
 
 _LARGEST_GRID = 1 << 23  # matrix entries
 _HOUR_PRIOR = 30  # periods' worth of weight that the overall error has in each hour's
+
+# The filters, and for `watch.watch` the probes and each output's variance of Hw.
+WienerFilters = tuple[Filters, list[Stage], dict[int, float]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,9 +112,9 @@ def by_hour(squares: np.ndarray, hours: np.ndarray) -> np.ndarray:
 
 def wiener_stages(
     blocks: Sequence[Block], prefilter: Prefilter, model: CountModel, delay: int
-) -> tuple[list[Stage], dict[int, Uncertainty]]:
-    """The stages, and each output's error: the model's at first, scaled to held-out history."""
-    stages, held = [], model.holdout
+) -> WienerFilters:
+    """The stages and each output's error: the model's at first, scaled to held-out history."""
+    stages, probes, held = [], [], model.holdout
     ramps: dict[int, list[np.ndarray]] = {}
     noises: dict[int, float] = {}
     replayed: dict[int, np.ndarray] = {}
@@ -118,6 +123,8 @@ def wiener_stages(
     for solution in solve_blocks(blocks, prefilter, delay):
         block, misfit = solution.block, _misfit(solution, prefilter, delay)
         stages.append(matrix_stage(block.outputs, block.channels, solution.taps))
+        gains = blocking.scaled_taps(prefilter, block.channels)
+        probes.append(matrix_stage(block.outputs, block.channels, probe(misfit, gains)))
         for output, ramp, taps in zip(block.outputs, _ramp(solution, misfit), solution.taps):
             ramps.setdefault(output, []).append(ramp[delay:])
             noises[output] = noises.get(output, 0) + float(np.sum(taps**2))
@@ -133,4 +140,4 @@ def wiener_stages(
             hours = held.profile.hour_slots(held.times[: periods - delay])
             scale = (by_hour(replayed[output] ** 2, hours) + noises[output]) / max(ramp[-1], 1e-300)
         uncertainties[output] = Uncertainty(ramp, scale)
-    return stages, uncertainties
+    return Filters(stages, uncertainties, delay), probes, noises

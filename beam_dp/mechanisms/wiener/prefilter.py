@@ -150,11 +150,14 @@ class Search:
             channels.append(Channel((Feed(channel.feeds[0].zones, integers),), sigma))
         return calibrate(channels, self._start.privacy)
 
+    def causal(self, share: float) -> Prefilter:
+        """The causal optimum, with this share of zero-forcing's G."""
+        start = self.blend(self.water_filling(), _ZERO_FORCING_SHARE)
+        return self.prefilter(self.blend(self.causal_optimum(start), share))
+
     def best(self, kind: str) -> Prefilter:
         if kind == "causal":
-            start = self.blend(self.water_filling(), _ZERO_FORCING_SHARE)
-            found = self.prefilter(self.blend(self.causal_optimum(start), _KEPT_SHARE))
             # The search only approximates the cost of repeat visits, so check the outcome.
-            return min(found, self._start, key=self.error)
+            return min(self.causal(_KEPT_SHARE), self._start, key=self.error)
         power = self.smoother_optimum()[0] if self._shared else self.water_filling()
         return self.prefilter(self.blend(power, _ZERO_FORCING_SHARE if kind == "blended" else 1e-4))

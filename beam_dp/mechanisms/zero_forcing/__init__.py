@@ -4,6 +4,7 @@ from beam_dp.mechanisms.base import Brief, Mechanism, Postfilter
 from beam_dp.mechanisms.common.assembly import assemble
 from beam_dp.mechanisms.zero_forcing.postfilter import zero_force
 from beam_dp.mechanisms.zero_forcing.prefilter import zero_forcing
+from beam_dp.mechanisms.zero_forcing.totals import with_totals
 from beam_dp.privacy.prefilter import Prefilter
 
 
@@ -11,7 +12,7 @@ class ZeroForcingMechanism(Mechanism):
     label = "zero-forcing"
 
     def prefilter(self, brief: Brief) -> Prefilter:
-        return zero_forcing(brief.target, brief.spec.privacy)[0]
+        return with_totals(brief.target, zero_forcing(brief.target, brief.spec.privacy)[0])
 
     def postfilter(self, brief: Brief, prefilter: Prefilter) -> Postfilter:
         filters = zero_force(range(len(brief.spec.outputs)), brief, prefilter)

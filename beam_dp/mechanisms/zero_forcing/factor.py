@@ -71,7 +71,7 @@ def load_spectrum(load: np.ndarray, size: int) -> np.ndarray:
     return np.maximum(spectra.frequency_response(load, size).real, 0.02 * load[0])
 
 
-def _noise_gain(entries: Sequence[Entry], taps: np.ndarray, horizon: int | None) -> float:
+def noise_gain(entries: Sequence[Entry], taps: np.ndarray, horizon: int | None) -> float:
     inverse = spectra.series_inverse(taps, horizon or 8 * len(taps) + 4096)
     total = 0.0
     for weight, shape in entries:
@@ -85,7 +85,7 @@ def plain_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
     taps, visits = identity(privacy), privacy.visits_per_zone
     horizon = max(shape.horizon or 0 for _, shape in entries) or None
     squared = float(taps[0]) ** 2 * (visits**2 if privacy.noise == "laplace" else visits)
-    return Factor(taps, squared, _noise_gain(entries, taps, horizon), np.ones(1))
+    return Factor(taps, squared, noise_gain(entries, taps, horizon), np.ones(1))
 
 
 def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
@@ -114,7 +114,7 @@ def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
         return summing
 
     def error(taps: np.ndarray, autocorrelation: np.ndarray) -> float:
-        return visits_bound(autocorrelation, visits, gap) * _noise_gain(entries, taps, horizon)
+        return visits_bound(autocorrelation, visits, gap) * noise_gain(entries, taps, horizon)
 
     load = np.ones(1)
     taps = shaped(load)
@@ -131,8 +131,8 @@ def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
             if (found := error(trial, _autocorrelation(trial))) < least:
                 least, taps = found, trial
     taps = to_integers(taps)
-    bound = column_bound({0: taps}, visits, gap)
-    best = Factor(taps, bound, _noise_gain(entries, taps, horizon), load)
+    bound = column_bound({0: taps}, visits, gap, {})
+    best = Factor(taps, bound, noise_gain(entries, taps, horizon), load)
     plain = dataclasses.replace(plain_factor(entries, privacy), load=load)
     return plain if plain.sensitivity * plain.gain < (1 - 1e-9) * bound * best.gain else best
 

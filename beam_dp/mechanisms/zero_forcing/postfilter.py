@@ -14,6 +14,7 @@ from beam_dp.mechanisms.common.fir import Kernel, Stage, weighted_stage
 from beam_dp.mechanisms.common.group import Uncertainty
 from beam_dp.mechanisms.common.target import Shape, Target
 from beam_dp.mechanisms.zero_forcing.factor import LONGEST_INVERSE
+from beam_dp.mechanisms.zero_forcing.totals import Reconciler
 from beam_dp.privacy.prefilter import Prefilter
 
 _TAIL = 1e-8
@@ -29,13 +30,23 @@ class ZeroForcing:
         self._rows: dict[int, dict[tuple[Shape, int], list[tuple[int, float]]]] = {}
         for number, channel in enumerate(prefilter.channels):
             (feed,) = channel.feeds
-            for output, (weight, shape) in target.columns.get(feed.zones[0], {}).items():
+            column = {} if number in prefilter.totals else target.columns.get(feed.zones[0], {})
+            for output, (weight, shape) in column.items():
                 row = self._rows.setdefault(output, {})
                 row.setdefault((shape, id(feed.taps)), []).append((number, weight * channel.sigma))
         self._inverse = functools.cache(lambda name: invert(self._taps[name], periods))
         self._response = functools.cache(self._make_response)
         self._kernel = functools.cache(lambda response: Kernel(response.taps[None, None, :periods]))
         self._error = functools.cache(self._make_error)
+        self._sigmas = sigmas = np.array([channel.sigma for channel in prefilter.channels])
+        members = np.zeros((len(sigmas), len(prefilter.totals)))
+        self._residuals = []  # each total less its parts, in units of the total's noise
+        for column_, (total, parts) in enumerate(prefilter.totals.items()):
+            members[parts, column_] = 1
+            mix = [total, *parts], [1.0, *(-sigmas[parts] / sigmas[total]).tolist()]
+            self._residuals.append(([mix], float(sigmas[total])))
+        self._members = members
+        self._spread = Reconciler(members, sigmas**2, sigmas[list(prefilter.totals)] ** 2).spread()
 
     def _make_response(self, shape: Shape, name: int) -> Shape:
         taps = spectra.convolve(shape.response(), self._inverse(name))
@@ -44,19 +55,34 @@ class ZeroForcing:
         return Shape(taps if shape.horizon else spectra.trim(taps, _TAIL))
 
     @staticmethod
-    def _make_error(parts: Sequence[tuple[Shape, float]], total: bool) -> Uncertainty:
-        length = max(len(response.taps) for response, _ in parts)
-        ramp = np.cumsum(sum(power * spectra.pad(each.taps, length) ** 2 for each, power in parts))
+    def _make_error(parts: Sequence[tuple[Shape, Shape, float]], total: bool) -> Uncertainty:
+        """Each part has two responses, and the covariance of the noise that they filter."""
+        length = max(len(response.taps) for response, _, _ in parts)
+        products = (
+            power * spectra.pad(a.taps, length) * spectra.pad(b.taps, length)
+            for a, b, power in parts
+        )
+        ramp = np.cumsum(sum(products))
         # A plan travels in the job's graph, so drop the long stretch that no longer changes.
         rising = length if total else np.searchsorted(ramp, (1 - 1e-6) * ramp[-1]) + 1
         return Uncertainty(ramp[:rising], settles=not total)
 
     def output(self, number: int) -> tuple[list[Stage], Uncertainty]:
-        stages, parts = [], []
+        stages, parts, shared = [], [], []
         for (shape, name), weighted in self._rows[number].items():
             response, (channels, weights) = self._response(shape, name), zip(*weighted)
             stages.append(weighted_stage(number, channels, weights, self._kernel(response)))
-            parts.append((response, sum(weight**2 for weight in weights)))
+            parts.append((response, response, sum(weight**2 for weight in weights)))
+            overlap = (self._sigmas[list(channels)] * weights) @ self._members[list(channels)]
+            if overlap.any():
+                shared.append((response, overlap, np.linalg.solve(self._spread, overlap)))
+        for response, _, gains in shared:
+            parts += [(response, other, -float(gains @ overlap)) for other, overlap, _ in shared]
+            stages += [
+                Stage([number], mix, self._kernel(response), float(gain) * sigma)
+                for (mix, sigma), gain in zip(self._residuals, gains)
+                if gain
+            ]
         total = any(shape.horizon for shape, _ in self._rows[number])
         return stages, self._error(tuple(parts), total)
 
