@@ -17,9 +17,9 @@ from beam_dp.mechanisms.common.group import Learnt
 from beam_dp.models.model import HOUR_SLOTS
 
 BUSY_RANGES = 8  # the first ranges of lags, which have a B
-_HALF_LIFE, _SPREAD_HALF_LIFE = 28, 7  # days
+_HALF_LIFE, _SPREAD_HALF_LIFE = 56, 14  # days
 _SLOT_PRIOR = 20  # periods' worth of weight that the overall covariance has in each hour's
-_FREEDOM = 8  # of the Student t that damps surprises
+_FREEDOM = 12  # of the Student t that damps surprises
 # After so many blocks, S and the weights are worked out only every so many.
 _MATURE, _SPREAD_EVERY, _REFIT_EVERY = 28, 2, 6
 
