@@ -55,7 +55,7 @@ def progress(total_bytes: int) -> Iterator[Callable[[int], object]]:
         yield advance
 
 
-def read_log(spec: Spec, patterns: Sequence[str]) -> Iterator["Piece"]:
+def read_log(spec: Spec, patterns: Sequence[str], history: bool = False) -> Iterator["Piece"]:
     """Reads in this process, with no Beam."""
     from beam_dp.logs import reading
     from beam_dp.logs.rows import Decoder
@@ -64,7 +64,7 @@ def read_log(spec: Spec, patterns: Sequence[str]) -> Iterator["Piece"]:
     files = reading.find_files(patterns, storage)
     reading.warn_of_copies(files, storage)
     with progress(sum(files.values())) as advance:
-        for piece in reading.read_files(files, Decoder(spec), storage):
+        for piece in reading.read_files(files, Decoder(spec, history), storage):
             advance(piece.size)
             yield piece
 

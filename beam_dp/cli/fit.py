@@ -14,7 +14,7 @@ def main(arguments: argparse.Namespace) -> None:
     if arguments.signal:
         model = fit_to_signal(spec, arguments.signal, common.storage_for(arguments.signal))
     else:
-        model = fit_pieces(spec, common.read_log(spec, arguments.public_history))
+        model = fit_pieces(spec, common.read_log(spec, arguments.public_history, history=True))
     model.to_file(arguments.output)
     basis = "the released signal, at no privacy cost"
     if model.history:

@@ -10,6 +10,7 @@ from beam_dp.jobs import gather
 from beam_dp.jobs.engine import MISFIT
 from beam_dp.jobs.scheduled import Outcome
 from beam_dp.logs import reading
+from beam_dp.logs.suspicions import doubts
 from beam_dp.privacy import guarantee
 from beam_dp.spec.clock import parse_instant
 from beam_dp.spec.types import Spec
@@ -110,7 +111,7 @@ def _tell(job: Job, outcome: Outcome) -> None:
     )
     for remark in gather.left_out(notes):
         common.LOG.info(remark)
-    warnings = gather.doubts(notes) + [_NOT_PRIVATE] * (not outcome.private)
+    warnings = doubts(notes) + [_NOT_PRIVATE] * (not outcome.private)
     warnings += [MISFIT] * bool(notes["model_misfits"] and not job.streaming)
     if not (notes["events"] or (job.streaming and (job.state or not periods))):
         warnings.insert(0, gather.NO_EVENTS)

@@ -29,7 +29,7 @@ def _print_section(privacy: dict[str, Any]) -> None:
 
 def main(arguments: argparse.Namespace) -> None:
     spec = Spec.from_file(arguments.spec)
-    tuner = Tuner(spec, common.read_log(spec, arguments.public_history))
+    tuner = Tuner(spec, common.read_log(spec, arguments.public_history, history=True))
     plain, rescaled = tuner.best()
     scaled: dict[str, Any] = {
         "privacy": tuner.to_paste(rescaled, rescaled=True),

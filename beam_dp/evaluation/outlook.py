@@ -57,13 +57,14 @@ def other_noise(plan: Plan, model: CountModel | None) -> Plan | None:
 def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
     """The paper's lower bounds on the total MSE: for its adjacency, stable filters and noise."""
     model = model and model.for_spec(spec)
-    target, privacy = build_target(spec, model), spec.privacy
+    target, privacy = build_target(spec, model), spec.bounds
     zones = list(target.columns)
     if (
         target.cumulative
         or target.ahead
         or privacy.noise == "laplace"
         or privacy.allowance
+        or privacy.displaced
         or privacy.expected_kept
         or privacy.visits_per_zone > 1
         or (privacy.zones_per_person or math.inf) < len(zones)
@@ -99,7 +100,9 @@ def epsilon_for_visitor(plan: Plan, visits: int, gap: int) -> float:
     if plan.spec.input.person and units == 1:
         return privacy.epsilon
     if not plan.spec.input.person:
-        bounds = dataclasses.replace(privacy, visits_per_zone=visits, min_gap=gap)
+        bounds = plan.spec.with_privacy(
+            visits_per_zone=visits, min_gap=gap, noise=privacy.noise
+        ).bounds
         spend = dataclasses.replace(spend, shift=shift_of(prefilter.channels, bounds))
     reach = accounting.reach_of(prefilter, clock)
     return accounting.epsilon_of([spend.over(units, reach)], privacy.delta)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from beam_dp.jobs.gather import Gatherer, doubts
+from beam_dp.jobs.gather import Gatherer
 from beam_dp.logs.pieces import Piece
+from beam_dp.logs.suspicions import doubts
 from beam_dp.plan.design import bounding_prefilter
 from beam_dp.spec.clock import format_instant
 from beam_dp.spec.types import Spec

@@ -111,4 +111,8 @@ def _past_the_allowance(prefilter: Prefilter, spec: Spec) -> list[Visit]:
 def worst_visits(prefilter: Prefilter, spec: Spec) -> list[Visit]:
     if prefilter.privacy.allowance:
         return _past_the_allowance(prefilter, spec)
-    return _within_bounds(prefilter)
+    visits = _within_bounds(prefilter)
+    if prefilter.privacy.displaced:  # each event also takes one from a later period
+        later = max(p for _, p, _ in visits) + max(shard.memory for shard in prefilter.shards) + 1
+        visits += [(zone, period + later, -events) for zone, period, events in visits]
+    return visits

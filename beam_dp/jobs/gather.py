@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from beam_dp.logs.pieces import Piece, stop_at_bad_rows
+from beam_dp.logs.suspicions import Suspicions
 from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, Tally, merge_cells
 from beam_dp.privacy.prefilter import Prefilter
@@ -38,12 +39,13 @@ class Gatherer:
 
     def __init__(self, spec: Spec, first: int | None = None, stop: int | None = None) -> None:
         self._spec, self._locator = spec, Locator(spec, first, stop)
-        self._tally = Tally()
+        self._tally, self._suspicions = Tally(), Suspicions(spec)
         self._rows: list[np.ndarray] = []
         self.notes: Counter[str] = Counter()
 
     def add(self, batch: EventBatch) -> None:
         batch = self._locator.select(batch, self.notes)
+        self._suspicions.add(batch)
         if batch.token is not None or bounding.needs_screening(self._spec):
             self._rows.append(bounding.to_rows(batch, self._locator, self._spec))
         else:
@@ -62,6 +64,7 @@ class Gatherer:
         return np.concatenate([np.zeros(0, bounding.ROW), *rows])
 
     def result(self) -> Gathered:
+        self.notes.update(self._suspicions.notes())
         return Gathered(self._tally.total(), self.take_rows(), self.notes)
 
 
@@ -86,14 +89,3 @@ NO_EVENTS = (
 def left_out(notes: Counter[str]) -> list[str]:
     """What the operator should know. It is raw private data, and belongs in no release."""
     return [f"Left out: {notes[key]:,} {remark}." for key, remark in _REMARKS.items() if notes[key]]
-
-
-def doubts(notes: Counter[str]) -> list[str]:
-    """Warnings about how the log was read. They are for the operator too."""
-    if notes["twin_ids"] or (notes["padded_ids"] and notes["numeric_ids"]):
-        return [
-            "Some ids in input.person have leading zeros, and others are plain numbers. 007 and 7 "
-            "count as two people. If they are one, that person gets the bounds twice: set "
-            "input.ignore_zeros: true."
-        ]
-    return []

@@ -8,9 +8,10 @@ import numpy as np
 
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
-from beam_dp.jobs.gather import NO_EVENTS, Gathered, Gatherer, doubts, left_out
+from beam_dp.jobs.gather import NO_EVENTS, Gathered, Gatherer, left_out
 from beam_dp.logs.pieces import Piece
 from beam_dp.logs.rows import Decoder
+from beam_dp.logs.suspicions import doubts
 from beam_dp.logs.tables import read_table
 from beam_dp.plan.design import Plan, bounding_prefilter, require_plan
 from beam_dp.privacy import keys
@@ -67,7 +68,7 @@ def fit(spec: Spec, public_history: Any) -> Model:
         spec: Gives the zones, the period and the columns. Its range must not overlap the history.
         public_history: An Arrow table or a DataFrame of events.
     """
-    return fit_pieces(spec, read_table(public_history, Decoder(spec)))
+    return fit_pieces(spec, read_table(public_history, Decoder(spec, history=True)))
 
 
 def gather_history(spec: Spec, pieces: Iterable[Piece]) -> tuple[Gathered, int, int]:

@@ -28,7 +28,7 @@ FIXED = [
     *(f"time.{key}" for key in ("period", "start", "end", "horizon", "timezone")),
     *GUARANTEE,
     "privacy.expected_kept",
-    "input.person",
+    *(f"input.{key}" for key in ("person", "cumulative", "changes")),
     "zones",
     "outputs",
 ]

@@ -11,19 +11,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_dp.errors import BeamDpError
-from beam_dp.logs.columns import find_columns
-from beam_dp.logs.format import Format, Split
+from beam_dp.logs import cells, records
+from beam_dp.logs.format import SAMPLE_ROWS, Format, Sample, Split
 from beam_dp.logs.pieces import Piece, Task
 from beam_dp.logs.rows import Decoder
-from beam_dp.logs.tables import BATCH_ROWS, decode_batch
-from beam_dp.storage.local import Storage, is_remote
+from beam_dp.logs.tables import batch_rows, decode_batch
+from beam_dp.storage.local import Storage
 
 
 @contextlib.contextmanager
 def open_parquet(path: str, storage: Storage, metadata: Any = None) -> Iterator[pq.ParquetFile]:
     try:
         # Arrow reads its own files without the GIL.
-        with storage.open(path) if is_remote(path) else pa.OSFile(path) as file:
+        with pa.OSFile(path) if storage.is_local(path) else storage.open(path) as file:
             metadata = metadata or pq.read_metadata(file)
             schema = metadata.schema.to_arrow_schema()
             text = [
@@ -32,7 +32,12 @@ def open_parquet(path: str, storage: Storage, metadata: Any = None) -> Iterator[
                 if pa.types.is_string(f.type) or pa.types.is_large_string(f.type)
             ]
             yield pq.ParquetFile(
-                file, metadata=metadata, read_dictionary=text, buffer_size=1 << 20, pre_buffer=False
+                file,
+                metadata=metadata,
+                read_dictionary=text,
+                buffer_size=1 << 16,
+                pre_buffer=False,
+                coerce_int96_timestamp_unit="us",
             )
     except (OSError, pa.ArrowException) as error:
         raise BeamDpError(
@@ -44,6 +49,12 @@ def partition_values(path: str) -> dict[str, str | None]:
     """The columns that a partitioned data set keeps in folder names, such as sensor=m01."""
     pairs = (urllib.parse.unquote(folder).partition("=") for folder in path.split("/")[:-1])
     return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, mark, v in pairs if mark}
+
+
+def _instants(metadata: Any) -> set[str]:
+    """Spark's INT96 times are in UTC, though nothing in the file says so."""
+    columns = map(metadata.schema.column, range(metadata.num_columns))
+    return {column.path for column in columns if column.physical_type == "INT96"}
 
 
 def _runs(groups: Iterable[int], sizes: list[int], most: int) -> Iterator[list[int]]:
@@ -75,16 +86,21 @@ def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
         stored, metadata = parquet.schema_arrow.names, parquet.metadata
         constants = {k: v for k, v in partition_values(path).items() if k not in stored}
         names = [*stored, *constants]
-        wanted = {name: names[i] for name, i in find_columns(decoder.spec, names, path).items()}
-        read = sorted(set(wanted.values()) & set(stored)) or stored[:1]
+        wanted = {
+            n: (names[i], steps) for n, (i, steps) in decoder.wanted.paths(names, path).items()
+        }
+        read = sorted({own for own, _ in wanted.values()} & set(stored)) or stored[:1]
+        instants, most = _instants(metadata), batch_rows(decoder)
+
+        def column(batch: pa.RecordBatch, own: str, steps: list[str]) -> pa.Array:
+            if own in constants:
+                return pa.repeat(pa.scalar(constants[own], pa.string()), len(batch))
+            found = records.descend(batch[own], steps)
+            is_instant = ".".join([own, *steps]) in instants and pa.types.is_timestamp(found.type)
+            return found.view(pa.timestamp(found.type.unit, "UTC")) if is_instant else found
 
         def decode(batch: pa.RecordBatch, first: int) -> Piece:
-            columns = {
-                name: pa.repeat(pa.scalar(constants[own], pa.string()), len(batch))
-                if own in constants
-                else batch[own]
-                for name, own in wanted.items()
-            }
+            columns = {name: column(batch, *path) for name, path in wanted.items()}
             return decode_batch(
                 decoder, columns, path, first, size * len(batch) // metadata.num_rows
             )
@@ -96,12 +112,12 @@ def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
 
         sizes = [metadata.row_group(i).num_rows for i in range(groups.stop)]
         first = sum(sizes[: groups.start])
-        for run in _runs([group for group in groups if sizes[group]], sizes, BATCH_ROWS):
-            if sizes[run[0]] <= 2 * BATCH_ROWS:
+        for run in _runs([group for group in groups if sizes[group]], sizes, most):
+            if sizes[run[0]] <= 2 * most:
                 yield functools.partial(read_and_decode, run, first)
                 first += sum(sizes[group] for group in run)
                 continue
-            for batch in parquet.iter_batches(BATCH_ROWS, run, read, use_threads=False):
+            for batch in parquet.iter_batches(most, run, read, use_threads=False):
                 yield functools.partial(decode, batch, first)
                 first += len(batch)
 
@@ -111,4 +127,12 @@ def _is_parquet(signature: bytes) -> bool:
     return signature.startswith(b"PAR1") and any(byte < 9 or byte == 0x15 for byte in signature[4:])
 
 
-FORMAT = Format(_is_parquet, _split, _read)
+def _sample(path: str, storage: Storage) -> Sample:
+    with open_parquet(path, storage) as file:
+        batch = next(file.iter_batches(SAMPLE_ROWS), None)
+    rows = zip(*map(cells.to_objects, batch.columns)) if batch else ()
+    named = (dict(zip(batch.schema.names, row)) for row in rows if batch)
+    return Sample.of_records([records.flattened(row) | partition_values(path) for row in named])
+
+
+FORMAT = Format(_is_parquet, _read, _sample, _split)

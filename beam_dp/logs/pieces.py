@@ -10,7 +10,7 @@ from beam_dp.spec.types import Spec
 _EXAMPLES = 5
 _MANY = 100
 # Causes that point at the spec or at the export, and not at one row.
-_SYSTEMATIC = ("never guessed", "If it is Unix time", ROUNDED)
+_SYSTEMATIC = ("never guessed", "If it is Unix time", "serial date", ROUNDED)
 
 
 @dataclasses.dataclass

@@ -8,14 +8,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from beam_dp.errors import BeamDpError
-from beam_dp.logs import parquet, text
-from beam_dp.logs.format import SIGNATURE_BYTES, Format, Split
+from beam_dp.logs import archives, avro, parquet, sqlite, text, workbooks
+from beam_dp.logs.format import SIGNATURE_BYTES, Format, Sample, Split
 from beam_dp.logs.pieces import Piece, Task, refuse_misfits
 from beam_dp.logs.rows import Decoder
 from beam_dp.storage.local import Storage
 
 # The first that recognises a file reads it. Text takes whatever is left.
-FORMATS = (parquet.FORMAT, text.FORMAT)
+FORMATS = (parquet.FORMAT, avro.FORMAT, sqlite.FORMAT, workbooks.FORMAT, text.FORMAT)
 SPLIT_BYTES = 128 << 20
 _THREADS = 2
 
@@ -30,7 +30,9 @@ def find_files(patterns: Sequence[str], storage: Storage) -> dict[str, int]:
                 f"No file matches {pattern!r}. Check the path and the working folder."
             )
         for path, size in sorted(matches.items()):
-            found.setdefault(storage.identity(path), (path, size))
+            name, dash, ending = path.rpartition("-")
+            if dash + ending not in sqlite.SIDE_FILES or name not in matches:
+                found.setdefault(storage.identity(path), (path, size))
     return dict(found.values())
 
 
@@ -51,19 +53,43 @@ def warn_of_copies(files: dict[str, int], storage: Storage) -> None:
                 return
 
 
-def format_of(path: str, storage: Storage) -> Format:
+def _signature(path: str, storage: Storage) -> bytes:
     try:
         with storage.open(path) as file:
-            signature = file.read(SIGNATURE_BYTES)
+            return file.read(SIGNATURE_BYTES)
     except OSError as error:
         raise BeamDpError(
             f"{path}: cannot read the file: {error}. Check its permissions."
         ) from None
+
+
+def _format_of(path: str, storage: Storage) -> Format:
+    signature = _signature(path, storage)
     return next(each for each in FORMATS if each.recognises(signature))
 
 
 def split_file(path: str, size: int, storage: Storage) -> list[Split]:
-    return format_of(path, storage).split(Split(path, size), storage, SPLIT_BYTES)
+    if archives.is_zip(_signature(path, storage)) and (members := archives.members(path, storage)):
+        return [Split(path, packed, member=name) for name, packed in members.items()]
+    return _format_of(path, storage).split(Split(path, size), storage, SPLIT_BYTES)
+
+
+def _unpacked(split: Split, storage: Storage) -> tuple[Split, Storage]:
+    """For a member of an archive: its whole content, and where to find that."""
+    if split.member is None:
+        return split, storage
+    path, inside = f"{split.path}/{split.member}", archives.Inside(split.path, storage)
+    if archives.is_zip(_signature(path, inside)) and archives.members(path, inside):
+        raise BeamDpError(f"{path} is a zip file inside another. Unpack the outer one.")
+    (whole,) = _format_of(path, inside).split(Split(path, split.size), inside, 1 << 62)
+    return whole, inside
+
+
+def sample(path: str, storage: Storage) -> tuple[str, Sample]:
+    """The file that the sample is of, which may be inside an archive, and the sample."""
+    first = split_file(path, 0, storage)[0]
+    split, storage = _unpacked(first, storage)
+    return split.path, _format_of(split.path, storage).sample(split.path, storage)
 
 
 def _run_ahead(tasks: Iterable[Task]) -> Iterator[Piece]:
@@ -79,7 +105,9 @@ def _run_ahead(tasks: Iterable[Task]) -> Iterator[Piece]:
 
 
 def read_split(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Piece]:
-    return refuse_misfits(_run_ahead(format_of(split.path, storage).read(split, decoder, storage)))
+    split, storage = _unpacked(split, storage)
+    tasks = _format_of(split.path, storage).read(split, decoder.for_file(split.path), storage)
+    return refuse_misfits(_run_ahead(tasks))
 
 
 def read_files(files: dict[str, int], decoder: Decoder, storage: Storage) -> Iterator[Piece]:

@@ -1,8 +1,12 @@
 """Turns the columns of a log into events, and finds the rows that are bad."""
 
+import copy
 import dataclasses
+import functools
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,13 +14,16 @@ import pyarrow as pa
 from beam_dp.errors import BeamDpError
 from beam_dp.logs import cells, timestamps, values
 from beam_dp.logs.cells import map_distinct
+from beam_dp.logs.columns import Wanted
 from beam_dp.logs.values import AMBIGUOUS, MISSING, UNKNOWN, as_text
 from beam_dp.privacy.counting import EventBatch
 from beam_dp.spec.clock import DAY
-from beam_dp.spec.types import UNIX_UNITS, Spec
+from beam_dp.spec.types import FILE_NAME, UNIX_UNITS, Spec
 
 Columns = Mapping[str, pa.Array]  # by the names that the spec uses
 ROUNDED = "was stored as a float, which has lost digits. Export ids as text or as integers"
+_EXTENSION = re.compile(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{0,7}$")
+_BLANKS = ("", "NA", "NaN", "NaT", "null", "NULL", "-")
 
 
 @dataclasses.dataclass
@@ -58,15 +65,30 @@ class _Faults:
 
 
 class Decoder:
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
+    def __init__(self, spec: Spec, history: bool = False) -> None:
+        """For `history`, rows of any time matter, and not only those in the spec's range."""
+        self.spec, self.wanted, self._history = spec, Wanted(spec), history
         self._sensors = values.Names(spec.sensors)
         self._where = {name: values.Names(list(kept)) for name, kept in spec.input.where.items()}
+        self._file: str | None = None
+
+    def for_file(self, path: str) -> "Decoder":
+        """With the file's name, less its extensions, for `input.sensor: $file`."""
+        own, name = copy.copy(self), path.rpartition("/")[2]
+        known = {part for sensor in self.spec.sensors for part in sensor.split("/")}
+        while name not in known and (shorter := _EXTENSION.sub("", name)) != name:
+            name = shorter
+        own._file = name if name in known or name.split(".")[0] not in known else name.split(".")[0]
+        return own
 
     def knows(self, sensor: str) -> bool:
         return self._sensors(sensor) >= 0
 
     def decode(self, columns: Columns, place: str) -> Decoded:
+        if FILE_NAME in self.spec.input.sensor and self._file is None:
+            raise BeamDpError(
+                f"{place} is no file, so input.sensor cannot be $file. Name a column."
+            )
         try:
             return self._decode(columns)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
@@ -76,46 +98,60 @@ class Decoder:
             ) from None
 
     def _decode(self, columns: Columns) -> Decoded:
-        source, faults = self.spec.input, _Faults(columns)
-        times, notes = self.times(columns), Counter[str]()
+        source, faults, notes = self.spec.input, _Faults(columns), Counter[str]()
+        rows = len(next(iter(columns.values())))
+        times = self.times(columns, notes) if source.time else np.zeros(rows, np.int64)
         timed = times != timestamps.BAD
         faults.add(~timed, self._time_cause, *source.time)
-        kept = timed
+        matches = timed
         for name, names in self._where.items():
-            kept = kept & ~np.isin(map_distinct(columns[name], names, np.int32), (UNKNOWN, MISSING))
+            found, places = cells.distinct(columns[name])
+            numbers = _numbers(found, places, names, f"near_where:{name}: ", notes)
+            matches = matches & (numbers != UNKNOWN) & (numbers != MISSING)
+        kept = timed if source.changes else matches
         ids = {}
         for key in ("person", "id"):
             if name := getattr(source, key):
                 heard = notes if key == "person" else Counter[str]()
                 ids[key], rounded = values.read_ids(columns[name], source.ignore_zeros, heard)
                 faults.add_rounded(kept & rounded, key, name)
-        read = self._wide if source.wide else self._narrow
         unplaced = EventBatch(
-            times, np.full(len(times), UNKNOWN, np.int8), None, ids.get("person"), ids.get("id")
+            times, np.full(rows, UNKNOWN, np.int8), None, ids.get("person"), ids.get("id")
         )
-        events, good = read(columns, unplaced, kept, faults)
+        sensors: tuple[list[Any], np.ndarray] = [], np.zeros(0, int)
+        if source.wide:
+            events, good = self._wide(columns, unplaced, kept, faults, notes)
+        else:
+            sensors = self._distinct_sensors(columns, rows)
+            numbers = _numbers(*sensors, self._sensors, "near_sensor:", notes)
+            events, good = self._narrow(
+                columns, dataclasses.replace(unplaced, sensor=numbers), kept, faults
+            )
+        if source.is_sequence:
+            readings = matches.astype(np.int64) if source.changes else events.count
+            events = dataclasses.replace(events, count=None, value=readings)
 
         def strangers() -> Counter[str]:
-            if not source.sensor:
-                return Counter()
-            names, places = cells.distinct(columns[source.sensor])
-            seen = np.bincount(places[good & (events.sensor == UNKNOWN)])
+            names, places = sensors
+            seen = np.bincount(places[good & (events.sensor == UNKNOWN)]) if names else places
             return Counter({as_text(names[i]): int(seen[i]) for i in np.flatnonzero(seen)})
 
         return Decoded(
             events=events if good.all() else events.take(good),
-            notes=notes + Counter(rows=len(times), filtered=int(np.count_nonzero(timed ^ kept))),
+            notes=notes + Counter(rows=rows, filtered=int(np.count_nonzero(timed ^ kept))),
             bad=np.flatnonzero(faults.rows()),
             cause=faults.cause,
-            origins=lambda: np.flatnonzero(good) % max(len(times), 1),
+            origins=lambda: np.flatnonzero(good) % max(rows, 1),
             strangers=strangers,
         )
 
-    def times(self, columns: Columns) -> np.ndarray:
-        source, clock = self.spec.input, self.spec.time
-        parts = [columns[name] for name in source.time]
-        times = timestamps.parse_times(parts, source.time_format, clock.timezone)
-        if source.time_format in UNIX_UNITS and clock.start > 365 * DAY:
+    def times(self, columns: Columns, notes: Counter[str] | None = None) -> np.ndarray:
+        return self._times([columns[name] for name in self.spec.input.time], notes)
+
+    def _times(self, parts: list[pa.Array], notes: Counter[str] | None) -> np.ndarray:
+        formats, clock = self.spec.input.time_format, self.spec.time
+        times = timestamps.parse_times(parts, formats, clock.timezone, notes)
+        if UNIX_UNITS.keys() & formats and clock.start > 365 * DAY:
             # Too fine a unit lands in January 1970, where it would just be out of range.
             return np.where(times < 60 * DAY, timestamps.BAD, times)
         return times
@@ -126,36 +162,98 @@ class Decoder:
             return f"the time in '{source.time[0]}' is missing. Fill it in"
         return f"cannot read the time {text!r}. {timestamps.advice(text, source.time_format)}"
 
+    def _distinct_sensors(self, columns: Columns, rows: int) -> tuple[list[Any], np.ndarray]:
+        """As `cells.distinct`. Several columns are joined by slashes."""
+        (names, places), *others = (
+            ([self._file], np.zeros(rows, np.int64))
+            if name == FILE_NAME
+            else cells.distinct(columns[name])
+            for name in self.spec.input.sensor
+        )
+        for more, at in others:
+            pairs, places = np.unique(places.astype(np.int64) * len(more) + at, return_inverse=True)
+            parts = (
+                (as_text(names[p // len(more)]), as_text(more[p % len(more)]))
+                for p in pairs.tolist()
+            )
+            names = ["/".join(both) if all(both) else None for both in parts]
+        return names, places
+
+    def _matters(self, events: EventBatch) -> np.ndarray:
+        """Whether a published value could depend on each of these."""
+        clock = self.spec.time
+        return self._history | (events.time >= clock.start) & (
+            events.time < (clock.stop or 1 << 62)
+        )
+
+    def _counts(
+        self, columns: Columns, name: str, events: EventBatch, needed: np.ndarray, faults: _Faults
+    ) -> np.ndarray:
+        counts = values.parse_counts(columns[name], self.spec.input)
+        if (bad := needed & (counts < 0)).any():
+            explain = functools.partial(values.count_cause, name, source=self.spec.input)
+            faults.add(bad & self._matters(events), explain, name)
+        return counts
+
     def _narrow(
-        self, columns: Columns, unplaced: EventBatch, kept: np.ndarray, faults: _Faults
+        self, columns: Columns, events: EventBatch, kept: np.ndarray, faults: _Faults
     ) -> tuple[EventBatch, np.ndarray]:
         """An event for each row, and which of them are good."""
-        source, name = self.spec.input, str(self.spec.input.sensor)
-        sensors = map_distinct(columns[name], self._sensors, np.int32)
-        known, count = kept & (sensors >= 0), None
-        faults.add_missing(kept & (sensors == MISSING), "sensor", name)
+        source, sensors = self.spec.input, events.sensor
+        names, known = [name for name in source.sensor if name != FILE_NAME], kept & (sensors >= 0)
+        faults.add_missing(kept & (sensors == MISSING), "sensor", "/".join(source.sensor))
         twice = "is a number that several sensors of the spec spell, or could. Store it as text"
-        faults.add(kept & (sensors == AMBIGUOUS), lambda text: f"the sensor {text} {twice}", name)
+        faults.add(kept & (sensors == AMBIGUOUS), lambda text: f"the sensor {text} {twice}", *names)
         if source.count:
-            count = np.maximum(_counts(columns, source.count, known, faults), 0)
+            counts = self._counts(columns, source.count, events, known, faults)
+            kept = kept & ~(known & (counts < 0))
+            events = dataclasses.replace(events, count=np.maximum(counts, 0))
         if source.person:
-            faults.add_missing(known & (unplaced.person == b""), "person", source.person)
-        return dataclasses.replace(unplaced, sensor=sensors, count=count), kept & ~faults.rows()
+            faults.add_missing(known & (events.person == b""), "person", source.person)
+        return events, kept & ~faults.rows()
 
     def _wide(
-        self, columns: Columns, unplaced: EventBatch, kept: np.ndarray, faults: _Faults
+        self,
+        columns: Columns,
+        unplaced: EventBatch,
+        kept: np.ndarray,
+        faults: _Faults,
+        notes: Counter[str],
     ) -> tuple[EventBatch, np.ndarray]:
         """An event for each sensor and row. A bad cell leaves the rest of its row good."""
-        names, rows = self.spec.sensors, np.arange(len(kept))
-        counts = np.concatenate([_counts(columns, name, kept, faults) for name in names])
-        sensors = np.repeat(np.arange(len(names), dtype=np.int32), len(rows))
-        events = dataclasses.replace(
-            unplaced.take(np.tile(rows, len(names))), sensor=sensors, count=counts
+        present = {number: name for number, name in enumerate(self.spec.sensors) if name in columns}
+        notes.update({f"absent:{name}": 1 for name in self.spec.sensors if name not in columns})
+        made = []
+        for number, name in present.items():
+            if self.spec.input.wide == "times":
+                made.append(self._times([columns[name]], notes))
+                is_blank = map_distinct(columns[name], lambda cell: as_text(cell) in _BLANKS, bool)
+                faults.add(kept & (made[-1] == timestamps.BAD) & ~is_blank, self._time_cause, name)
+            else:
+                own = dataclasses.replace(unplaced, sensor=np.full(len(kept), number))
+                made.append(self._counts(columns, name, own, kept, faults))
+        found, events = (
+            np.concatenate(made),
+            unplaced.take(np.tile(np.arange(len(kept)), len(made))),
         )
-        return events, np.tile(kept, len(names)) & (counts >= 0)
+        events = dataclasses.replace(
+            events, sensor=np.repeat(np.array(list(present), np.int32), len(kept))
+        )
+        if self.spec.input.wide == "times":
+            return dataclasses.replace(events, time=found), np.tile(kept, len(made)) & (
+                found != timestamps.BAD
+            )
+        return dataclasses.replace(events, count=found), np.tile(kept, len(made)) & (found >= 0)
 
 
-def _counts(columns: Columns, name: str, needed: np.ndarray, faults: _Faults) -> np.ndarray:
-    counts = values.parse_counts(columns[name])
-    faults.add(needed & (counts < 0), lambda text: values.count_cause(name, text), name)
-    return counts
+def _numbers(
+    found: list[Any], places: np.ndarray, names: values.Names, note: str, notes: Counter[str]
+) -> np.ndarray:
+    """Each row's place among the names. Rows that nearly match one are noted under its name."""
+    numbers = np.array([names(value) for value in found], np.int32)
+    near = {i: name for i in np.flatnonzero(numbers == UNKNOWN) if (name := names.near(found[i]))}
+    if near:
+        rows = np.bincount(places, minlength=len(found))
+        for i, name in near.items():
+            notes[note + name] += int(rows[i])
+    return numbers.take(places)

@@ -1,17 +1,19 @@
 """Columns of times, in any form that leaves no doubt, to microseconds since 1970 in UTC."""
 
 import contextlib
+import dataclasses
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_dp.logs import cells
+from beam_dp.logs import cells, ranges
 from beam_dp.spec import clock
-from beam_dp.spec.time_patterns import UNAMBIGUOUS, compile_strptime
+from beam_dp.spec.time_patterns import COMPACT, UNAMBIGUOUS, compile_strptime
 from beam_dp.spec.types import UNIX_UNITS
 
 BAD = np.iinfo(np.int64).min
@@ -30,34 +32,102 @@ _MONTHS = {
     for spelling in (name, name[:3])
 } | {"sept": 9, "mrz": 3}
 _NO_OFFSET = 10_000
+_SERIAL_OF_1970 = 25_569
+# A date that is written with a time of day, and a time of day that is written with a date.
+_MIDNIGHT = r"(?i)[T ](0?0:00(:00([.,]0+)?)?(Z|[+-]00:?00)?|12:00(:00)? ?AM)$"
+_NO_DATE = r"^(1899-12-3[01]|1900-01-01|1970-01-01)[T ]"
+_SPELT_OUT = [pattern for pattern in UNAMBIGUOUS if pattern != COMPACT]
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def parse_times(columns: Sequence[pa.Array], time_format: str | None, timezone: str) -> np.ndarray:
+def parse_times(
+    columns: Sequence[pa.Array],
+    formats: Sequence[str],
+    timezone: str,
+    notes: Counter[str] | None = None,
+) -> np.ndarray:
     """The time of each row, or `BAD`. Several columns are joined with spaces."""
-    column = columns[0]
-    if len(columns) > 1:
-        parts = [pc.utf8_trim_whitespace(cells.to_text(each)) for each in columns]
-        column = pc.binary_join_element_wise(*parts, " ")
-    return cells.by_type(column, lambda typed: _parse(typed, time_format, timezone))
+    reader = _Reader(formats, timezone, len(columns) > 1, Counter() if notes is None else notes)
+    if len(columns) == 1:
+        return cells.by_type(columns[0], reader.read)
+    parts = [pc.utf8_trim_whitespace(cells.to_text(each)) for each in columns]
+    times = reader.read(pc.binary_join_element_wise(*parts, " "))
+    if len(left := np.flatnonzero(times == BAD)):
+        date, *rest = (part.take(left) for part in parts)
+        date = pc.replace_substring_regex(date, _MIDNIGHT, "")
+        rest = [pc.replace_substring_regex(part, _NO_DATE, "") for part in rest]
+        times[left] = reader.read(pc.binary_join_element_wise(date, *rest, " "))
+    return times
 
 
-def _parse(column: pa.Array, time_format: str | None, timezone: str) -> np.ndarray:
-    if pa.types.is_dictionary(column.type):
-        distinct = np.append(_parse(column.dictionary, time_format, timezone), BAD)
-        return distinct[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
-    if pa.types.is_date(column.type):
-        column = column.cast(pa.timestamp("ms"), safe=False)
-    if pa.types.is_timestamp(column.type):
-        return _from_timestamps(column, timezone)
-    if time_format in UNIX_UNITS:
-        return _from_unix(column, UNIX_UNITS[time_format])
-    if not time_format and (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
-        return np.full(len(column), BAD)
-    if not time_format and pa.types.is_string(column.type) and (iso := _cast_iso(column)):
-        return _from_timestamps(iso, timezone)
-    patterns = [compile_strptime(time_format)] if time_format else UNAMBIGUOUS
-    return _from_text(cells.to_text(column), patterns, timezone)
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    formats: Sequence[str]
+    timezone: str
+    joined: bool
+    notes: Counter[str]
+
+    def read(self, column: pa.Array) -> np.ndarray:
+        if pa.types.is_dictionary(column.type):
+            distinct = np.append(self.read(column.dictionary), BAD)
+            return distinct[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+        if pa.types.is_date(column.type):
+            column = column.cast(pa.timestamp("ms"), safe=False)
+        if pa.types.is_timestamp(column.type):
+            return _from_timestamps(column, self.timezone)
+        if not self.formats:
+            return self._unambiguous(column, UNAMBIGUOUS)
+        times = self._as(self.formats[0], column)
+        # A form that leaves no doubt is read too, unless one of these is like it, day first.
+        swapped = any(re.match(r"%Y.*%[de].*%m", each) for each in self.formats)
+        for other in [*self.formats[1:], *[None] * (not swapped)]:
+            if len(left := np.flatnonzero(times == BAD)):
+                rest, times = cells.to_text(column.take(left)), times.copy()
+                times[left] = (
+                    self._as(other, rest) if other else self._unambiguous(rest, _SPELT_OUT)
+                )
+        return times
+
+    def _as(self, time_format: str, column: pa.Array) -> np.ndarray:
+        if time_format in UNIX_UNITS:
+            return _from_unix(column, UNIX_UNITS[time_format])
+        text = cells.to_text(column)
+        if time_format == "excel":
+            return _from_serial(text, self.timezone)
+        patterns = [compile_strptime(time_format)]
+        times = _from_text(text, patterns, self.timezone)
+        if len(left := np.flatnonzero(times == BAD)):
+            begun = ranges.beginnings(text.take(left), True, self.notes)
+            times[left] = _from_text(begun, patterns, self.timezone)
+        return times
+
+    def _unambiguous(self, column: pa.Array, patterns: Sequence[str]) -> np.ndarray:
+        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+            return np.full(len(column), BAD)
+        iso = _cast_iso(column) if pa.types.is_string(column.type) else None
+        if iso and not (iso.type.tz and ranges.may_hold_one(column)):
+            return _from_timestamps(iso, self.timezone)
+        text = ranges.beginnings(cells.to_text(column), self.joined, self.notes)
+        return _from_text(text, patterns, self.timezone)
+
+
+def _from_serial(text: pa.Array, timezone: str) -> np.ndarray:
+    """Days since the end of 1899, or a day and a fraction apart. Few digits miss the minute that
+    was meant, so a time within their rounding of a minute is that minute."""
+    text = pc.replace_substring(pc.utf8_trim_whitespace(text), ",", ".")
+    found = pc.extract_regex(text, r"^(?P<days>\d{3,6})(?: 0)?(?P<part>\.\d{1,20})?$")
+    valid = found.is_valid().to_numpy(zero_copy_only=False)
+    days, part = (pc.if_else(valid, found.field(name), "") for name in ("days", "part"))
+    digits = pc.utf8_length(part).to_numpy() - 1
+    whole, share = (
+        pc.binary_join_element_wise("0", each, "").cast(pa.float64()).to_numpy()
+        for each in (days, part)
+    )
+    seconds = share * 86400
+    minute = np.rint(seconds / 60) * 60
+    is_near = (digits >= 4) & (np.abs(seconds - minute) <= 43200 * 10.0**-digits)
+    seconds = np.where(is_near, minute, np.rint(seconds)) + (whole - _SERIAL_OF_1970) * 86400
+    return _finish(seconds.astype(np.int64) * clock.SECOND, valid, timezone)
 
 
 def _cast_iso(column: pa.Array) -> pa.Array | None:
@@ -204,14 +274,16 @@ def likely_unix_unit(number: float) -> str | None:
     return next((name for name, size in UNIX_UNITS.items() if 2e8 <= number / size < 7e9), None)
 
 
-def advice(text: str, time_format: str | None) -> str:
+def advice(text: str, formats: Sequence[str]) -> str:
     """How to make a time readable that was not."""
     if re.fullmatch(r"\d{9,19}([.,]\d*)?", text, re.ASCII):
         unit = likely_unix_unit(float(text.replace(",", ".")))
-        if unit and unit != time_format:
+        if unit and unit not in formats:
             return f"If it is Unix time, set input.time_format: {unit}"
-    if time_format:
-        return f"Check input.time_format, which is {time_format!r}"
+    if formats:
+        return f"Check input.time_format, which is {', '.join(map(repr, formats))}"
+    if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", text, re.ASCII):
+        return "If it is a spreadsheet's serial date, set input.time_format: excel"
     if match := re.match(r"\d\d?([-/.])\d\d?[-/.](\d{4}|\d\d)\b(.*)", text):
         mark, year = match[1], "%Y" if len(match[2]) == 4 else "%y"
         twelve = match[3].upper().endswith("M")

@@ -13,10 +13,15 @@ import pyarrow as pa
 
 from beam_dp.logs.cells import distinct, map_distinct
 from beam_dp.spec import limits
+from beam_dp.spec.types import THOUSANDS, Input
 
 UNKNOWN, MISSING, AMBIGUOUS = -1, -2, -3
 _NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d{0,30})?|[.,]\d{1,30})([eE][+-]?\d\d?)?", re.ASCII)
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' ]\d{3})+", re.ASCII)
+_GROUPED = re.compile(
+    r"[1-9]\d{0,2}(?P<mark>[.,'’ \u00a0\u202f\u2009])\d{3}(?:(?P=mark)\d{3})*"
+    r"(?P<rest>(?!(?P=mark))[.,]\d+)?",
+    re.ASCII,
+)
 _WHOLE = re.compile(r"(-?\d+)\.0+", re.ASCII)
 _DIGITS = re.compile(r"(0*)([1-9]\d*|0)(?:\.0+)?", re.ASCII)
 _FLOAT_TEXT = re.compile(r"-?(?:\d(?:[.,]\d+)?[eE]\+\d+|(\d+\.0+))", re.ASCII)
@@ -56,6 +61,11 @@ class Names:
                     AMBIGUOUS if Decimal(name) in self._numbers else number
                 )
         self._flags = {name.lower(): number for number, name in enumerate(names)}
+        self._loose = {_loose(name): name for name in names if _loose(name)}
+
+    def near(self, value: Any) -> str | None:
+        """For a value that matches no name: one that differs only in case, marks or zeros."""
+        return self._loose.get(_loose(as_text(value))) if isinstance(value, str) else None
 
     def __call__(self, value: Any) -> int:
         text = as_text(value)
@@ -73,28 +83,60 @@ class Names:
         return self._texts.get(whole[1], UNKNOWN) if whole else UNKNOWN
 
 
-def _count(value: Any) -> int:
+def _loose(text: str) -> str:
+    return re.sub(r"[\W_]+", "", text.casefold()).lstrip("0")
+
+
+def as_number(value: Any, source: Input) -> Decimal | None:
+    """None if it is no number, or if its mark could be for thousands or for decimals."""
     text = str(int(value)) if isinstance(value, bool) else as_text(value)
-    if not _NUMBER.fullmatch(text) or (isinstance(value, str) and _THOUSANDS.fullmatch(text)):
-        return -1
-    number = Decimal(text.replace(",", "."))
-    return int(number) if 0 <= number <= limits.COUNT and number == int(number) else -1
+    if isinstance(value, str) and (found := _GROUPED.fullmatch(text)):
+        mark, stated = found["mark"], THOUSANDS.get(source.thousands or "")
+        if mark not in ".," or mark == stated or found["rest"] or text.count(mark) > 1:
+            text = text.replace(mark, "")
+        elif not (stated or (mark == "." and source.round_counts)):
+            return None
+    return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
-def parse_counts(column: pa.Array) -> np.ndarray:
+def _limit(source: Input) -> int:
+    return limits.REGISTER if source.cumulative or source.max_count else limits.COUNT
+
+
+def parse_counts(column: pa.Array, source: Input) -> np.ndarray:
     """Each row's count, or -1."""
+    most, counts = _limit(source), None
+
+    def count(value: Any) -> int:
+        number = as_number(value, source)
+        if number is None or not 0 <= number <= most:
+            return -1
+        return round(number) if source.round_counts or number == int(number) else -1
+
     if pa.types.is_integer(column.type):
         with contextlib.suppress(pa.ArrowInvalid):
-            values = column.cast(pa.int64()).fill_null(-1).to_numpy()
-            return np.where(values > limits.COUNT, -1, values)
-    return map_distinct(column, _count, np.int64)
+            counts = column.cast(pa.int64()).fill_null(-1).to_numpy()
+            counts = np.where(counts > most, -1, counts)
+    counts = map_distinct(column, count, np.int64) if counts is None else counts
+    return (
+        np.minimum(counts, source.max_count)
+        if source.max_count and not source.cumulative
+        else counts
+    )
 
 
-def count_cause(name: str, text: str) -> str:
-    if _THOUSANDS.fullmatch(text):
-        return f"the count {text!r} in '{name}' may mean thousands or decimals. Write digits only"
+def count_cause(name: str, text: str, source: Input) -> str:
+    number = as_number(text, source)
+    if number is None and _GROUPED.fullmatch(text):
+        return (
+            f"the count {text!r} in '{name}' may mean thousands or decimals. Set "
+            "input.thousands to comma or point"
+        )
     what = f"is {text!r}" if text else "is missing"
-    return f"the count in '{name}' {what}. Make it a whole number from 0 to {limits.COUNT:,}"
+    advice = f"Make it a whole number from 0 to {_limit(source):,}"
+    if number is not None and 0 <= number <= _limit(source):
+        advice += ", or set input.round_counts: true"
+    return f"the count in '{name}' {what}. {advice}"
 
 
 def _digest(value: Any, ignore_zeros: bool) -> bytes:

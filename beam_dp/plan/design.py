@@ -76,7 +76,8 @@ def design(
     brief, name = _resolve(spec, model, mechanism)
     noise, plans, refusals = spec.privacy.noise, [], []
     for kind in NOISES if noise == "auto" else [noise]:
-        settled = dataclasses.replace(brief, spec=spec.with_privacy(noise=kind))
+        bounds = dataclasses.replace(spec.bounds, noise=kind)
+        settled = dataclasses.replace(brief, spec=dataclasses.replace(spec, privacy=bounds))
         try:
             plans.append(_complete(brief, name, mechanisms.named(name).prefilter(settled)))
         except BeamDpError as error:

@@ -31,6 +31,7 @@ UNITS_IN = {
     "release": {},
 }
 _FINE_RATE = 0.4
+_ENDLESS = 1e9  # the reach of an event that may be counted at any later time
 _MOST_TAPS = 1 << 14  # for which a tail is worth bounding
 _LEAST_DELTA = 1e-12  # below this, dp-accounting's own truncation shows
 _LARGEST_LOSS = 50.0  # past this, composition gains next to nothing over a sum
@@ -83,6 +84,8 @@ def reach_of(prefilter: Prefilter, clock: Clock) -> float:
     privacy = prefilter.privacy
     if privacy.unit == "release":
         return 0
+    if privacy.displaced:
+        return _ENDLESS
     # The figures for a month and a year are given even if the release is shorter.
     units = clock.by(privacy.unit)
     edges = np.union1d(units.edges(), dataclasses.replace(units, end=None, horizon=None).edges())

@@ -13,10 +13,12 @@ each kept event would not do: one extra event could then change which of all lat
 
 import dataclasses
 import functools
+import hashlib
 from collections import Counter
 
 import numpy as np
 
+from beam_dp.privacy import sequences
 from beam_dp.privacy.allowance import Allowance
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, sum_cells
 from beam_dp.privacy.prefilter import Prefilter
@@ -33,6 +35,8 @@ ROW = np.dtype(
         ("token", "S16"),
         ("slot", "<i8"),
         ("count", "<i8"),
+        ("tick", "<i8"),
+        ("value", "<i8"),
     ]
 )
 # What a person has used of their bounds in one zone. With an allowance, there is a row for each
@@ -42,13 +46,19 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def needs_screening(spec: Spec) -> bool:
-    return bool(spec.input.person or spec.input.id or spec.input.debounce)
+    source = spec.input
+    return bool(source.person or source.id or source.debounce or source.is_sequence)
 
 
 def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
     rows = np.zeros(len(batch.time), ROW)
     rows["zone"], rows["period"] = locator.place(batch)
     rows["count"] = 1 if batch.count is None else batch.count
+    if spec.input.is_sequence:
+        digests = [hashlib.blake2b(name.encode(), digest_size=16).digest() for name in spec.sensors]
+        rows["person"] = np.array(digests, "S16")[batch.sensor]
+        rows["tick"], rows["value"], rows["count"] = batch.time, batch.value, locator.is_due(batch)
+        return rows
     if spec.input.person:
         assert batch.person is not None
         rows["person"] = batch.person
@@ -58,7 +68,7 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
             words[:, 0] += units * _ODD
             rows["person"] = words.view("S16")[:, 0]
     if spec.input.debounce:
-        slot = (batch.time - spec.time.start) % spec.time.period // spec.input.debounce
+        slot = (batch.time - spec.time.start_of(rows["period"])) // spec.input.debounce
         rows["slot"] = slot * len(spec.sensors) + batch.sensor + 1
         rows["count"] = np.minimum(rows["count"], 1)
     if batch.token is not None:
@@ -69,9 +79,9 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
     return rows[rows["count"] > 0]
 
 
-def lanes_of(rows: np.ndarray, lanes: int, by_person: bool) -> np.ndarray:
+def lanes_of(rows: np.ndarray, lanes: int, spec: Spec) -> np.ndarray:
     """A number for each row, which is the same for rows that must be screened together."""
-    if by_person:
+    if spec.input.person or spec.input.is_sequence or rows.dtype == USAGE:
         return np.ascontiguousarray(rows["person"]).view("<u8")[::2] % lanes
     return (rows["zone"] + rows["period"]) % lanes
 
@@ -124,7 +134,10 @@ class Screen:
         """Units that have ended by period `stop` are then forgotten."""
         if self.spec.input.person and not self._measured.all():
             usage, rows = (each[self._measured[each["zone"]]] for each in (usage, rows))
-        if len(rows):
+        if len(rows) and self.spec.input.is_sequence:
+            usage, rows = sequences.follow(usage, rows, self.spec.input)
+            notes["events"] += int(rows["count"].sum())
+        elif len(rows):
             seen = int(rows["count"].sum())
             rows = condensed(rows, self.spec)
             distinct = int(rows["count"].sum())
@@ -134,7 +147,7 @@ class Screen:
                     usage, rows
                 )
                 notes["over_bounds"] += distinct - int(rows["count"].sum())
-        if stop is not None and self.spec.privacy.unit != "release":
+        if stop is not None and self.spec.input.person and self.spec.privacy.unit != "release":
             clock, units = self.spec.time, self.spec.time.by(self.spec.privacy.unit)
             begun = units.start_of(units.period_at(clock.start_of(stop)))
             usage = usage[usage["last"] >= clock.period_at(begun)]

@@ -24,6 +24,7 @@ class EventBatch:
     count: np.ndarray | None = None
     person: np.ndarray | None = None  # 16-byte digests
     token: np.ndarray | None = None  # 16-byte digests of ids; empty where an event has none
+    value: np.ndarray | None = None  # a register's reading, or whether the row matches
 
     def take(self, rows: np.ndarray) -> EventBatch:
         columns = {name: c for name, c in vars(self).items() if isinstance(c, np.ndarray)}
@@ -136,7 +137,7 @@ class Locator:
 
     def __init__(self, spec: Spec, first: int | None = None, stop: int | None = None) -> None:
         """Keeps the instants from `first` up to `stop`; by default, the spec's range."""
-        self._clock = spec.time
+        self._clock, self._is_sequence = spec.time, spec.input.is_sequence
         self._first = spec.time.start if first is None else first
         self._stop = spec.time.stop if stop is None else stop
         sizes = [len(sensors) for sensors in spec.zones.values()]
@@ -152,18 +153,27 @@ class Locator:
             notes["unknown_sensor"] += batch.total(unknown)
             notes["before_range"] += batch.total(before & ~unknown)
             notes["after_range"] += batch.total(after & ~unknown)
+            if self._is_sequence:  # a sensor's last row before the range says where it stood
+                latest, known = np.full(len(self._zone_of), -(1 << 62)), before & ~unknown
+                np.maximum.at(latest, batch.sensor[known], time[known])
+                before &= time < latest[np.maximum(batch.sensor, 0)]
             batch = batch.take(~(before | after | unknown))
-        notes["events"] += len(batch.time) if batch.count is None else int(batch.count.sum())
+        if not self._is_sequence:
+            notes["events"] += len(batch.time) if batch.count is None else int(batch.count.sum())
         return batch
 
     def keeps(self, batch: EventBatch) -> np.ndarray:
-        """Which events `select` returns."""
+        """Which events `select` may return."""
         stop = np.inf if self._stop is None else self._stop
-        return (batch.sensor >= 0) & (batch.time >= self._first) & (batch.time < stop)
+        return (batch.sensor >= 0) & (self.is_due(batch) | self._is_sequence) & (batch.time < stop)
+
+    def is_due(self, batch: EventBatch) -> np.ndarray:
+        return batch.time >= self._first
 
     def place(self, batch: EventBatch) -> tuple[np.ndarray, np.ndarray]:
         """The zone and period of each selected event."""
-        return self._zone_of.take(batch.sensor), self._clock.period_of(batch.time)
+        times = np.maximum(batch.time, self._first) if self._is_sequence else batch.time
+        return self._zone_of.take(batch.sensor), self._clock.period_of(times)
 
     def cells(self, batch: EventBatch) -> Cells:
         return sum_cells(*self.place(batch), batch.count)

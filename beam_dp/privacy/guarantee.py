@@ -40,6 +40,14 @@ def _bounds(spec: Spec) -> str:
             "These bounds are your assumption: the job cannot check them without input.person. "
             "Someone who exceeds them gets weaker protection."
         )
+    if spec.input.changes:
+        basis += (
+            " Every row that a person causes is one of their events, whether it matches or not."
+        )
+    if spec.input.cumulative:
+        basis += (
+            " When a register is read, reset or wraps around must not depend on any one person."
+        )
     return (
         f"This covers a person who, {scope}, appears in {zones}, is in each zone during {visits}, "
         f"and causes at most {events} in each such period. {basis}"
@@ -97,7 +105,7 @@ def in_numbers(spec: Spec, prefilter: Prefilter) -> dict[str, Any]:
             "expected to be kept."
         )
     bounds = {
-        "min_gap": format_duration(privacy.min_gap * spec.time.period),
+        "min_gap": format_duration(spec.privacy.min_gap * spec.time.period),
         "zones_per_person": privacy.zones_per_person,
     }
     return {

@@ -87,6 +87,17 @@ def column_bound(column: Column, visits: int, gap: int, weights: Mapping[int, fl
     return visits_bound(both_sides[len(both_sides) // 2 :], visits, gap)
 
 
+def displaced_bound(column: Column, weights: Mapping[int, float]) -> float:
+    """Δ² of one event in a log of registers or of changes; `Spec.bounds` adds a person's up.
+
+    There, one event changes at most two counts of its zone, by one each, in opposite directions,
+    and in any periods (see `sequences`). With r the autocorrelation, that moves the signal by
+    ‖g(t − a) − g(t − b)‖² = 2·(r(0) − r(a − b)) at most, which also covers a single count.
+    """
+    both_sides = _cross_correlation(column, column, weights)
+    return 2 * float(both_sides[len(both_sides) // 2] - both_sides.min(initial=0))
+
+
 @dataclasses.dataclass
 class Bounder:
     """Bounds Δ² for groups of zones. It remembers columns, which zones often share."""
@@ -112,7 +123,7 @@ class Bounder:
         triangle = np.cumsum(np.sort(norms)[::-1]) ** 2
         shapes = [tuple((c, id(taps)) for c, taps in column.items()) for column in columns]
         distinct = dict(zip(shapes, columns))
-        if len(distinct) == 1 or len(columns) > _PAIRWISE_ZONES:
+        if self.privacy.displaced or len(distinct) == 1 or len(columns) > _PAIRWISE_ZONES:
             return triangle
         overlap = {
             (s, t): _spaced_sums(np.abs(_cross_correlation(a, b, weights)), visits, gap)[-1]
@@ -130,9 +141,11 @@ class Bounder:
     def _alone(self, column: Column, weights: Mapping[int, float]) -> float:
         name = tuple((id(taps), weights.get(c, 1.0)) for c, taps in column.items())
         if name not in self._known:
-            privacy = self.privacy
-            self._known[name] = column_bound(
-                column, privacy.visits_per_zone, privacy.min_gap, weights
+            visits, gap = self.privacy.visits_per_zone, self.privacy.min_gap
+            self._known[name] = (
+                displaced_bound(column, weights)
+                if self.privacy.displaced
+                else column_bound(column, visits, gap, weights)
             )
         return self._known[name]
 
@@ -165,4 +178,4 @@ def absolute_bound(columns: dict[int, Column], rates: Sequence[float], privacy: 
         for zone, own in columns.items()
     ]
     worst = sorted(each, reverse=True)[: privacy.zones_per_person]
-    return privacy.visits_per_zone * math.fsum(worst)
+    return privacy.visits_per_zone * math.fsum(worst) * (2 if privacy.displaced else 1)

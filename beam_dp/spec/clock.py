@@ -3,6 +3,7 @@
 import dataclasses
 import datetime as dt
 import functools
+import itertools
 import re
 import time
 from fractions import Fraction
@@ -130,9 +131,12 @@ def hour_slots(times: np.ndarray, timezone: str) -> np.ndarray:
     return within // HOUR + 24 * (day >= 5)
 
 
-def changes_offset(timezone: str, first: int, stop: int) -> bool:
-    """Whether the clocks change between two instants."""
-    return bool(np.ptp(_offsets(np.append(np.arange(first, stop, DAY), stop - 1), timezone, False)))
+def clock_changes(timezone: str, first: int, stop: int) -> list[tuple[int, int]]:
+    """When the clocks change between two instants, and by how much."""
+    stretches = range(first // (256 * DAY), stop // (256 * DAY) + 1) if timezone != "UTC" else ()
+    pairs = (pair for n in stretches for pair in itertools.pairwise(_offset_changes(timezone, n)))
+    changes = ((at * SECOND, (offset - before) * SECOND) for (_, before), (at, offset) in pairs)
+    return [(at, shift) for at, shift in changes if first < at < stop]
 
 
 def _calendar_starts(kind: str, numbers: np.ndarray, timezone: str) -> np.ndarray:

@@ -9,7 +9,7 @@ from beam_dp.spec import clock, limits, privacy, types
 from beam_dp.spec.document import Node
 from beam_dp.spec.fields import parse_length, zone_number
 from beam_dp.spec.filters import parse_filter, whole_periods
-from beam_dp.spec.time_patterns import compile_strptime
+from beam_dp.spec.source import parse_input
 from beam_dp.spec.zones import parse_zones
 
 # section: (required keys, optional keys)
@@ -27,7 +27,7 @@ def parse_spec(root: Node, folder: Path) -> types.Spec:
     time = _time(fields["time"])
     zones = parse_zones(fields["zones"], folder)
     numbers = {zone: number for number, zone in enumerate(zones)}
-    source = _input(fields["input"], time) if "input" in fields else types.Input()
+    source = parse_input(fields["input"], time) if "input" in fields else types.Input()
     return types.Spec(
         name=fields["name"].text() if "name" in fields else "release",
         time=time,
@@ -72,47 +72,6 @@ def _time(node: Node) -> clock.Clock:
             "Use a longer period or a shorter range."
         )
     return time
-
-
-def _input(node: Node, time: clock.Clock) -> types.Input:
-    fields = node.fields(*KEYS["input"])
-    values: dict[str, Any] = {}
-    for key, item in fields.items():
-        if key in ("time", "columns"):
-            values[key] = item.texts()
-            if len({name.lower() for name in values[key]}) < len(values[key]):
-                raise item.error("a column is named twice. Give each a name of its own.")
-        elif key == "where":
-            values[key] = {column: kept.texts() for column, kept in item.entries().items()}
-        elif key == "on_bad_rows":
-            values[key] = item.choice(("fail", "skip"))
-        elif key == "delimiter":
-            values[key] = item.choice(types.DELIMITERS)
-        elif key in ("wide", "ignore_zeros"):
-            values[key] = item.flag()
-        elif key == "debounce":
-            values[key] = parse_length(item, time.period, 1000)
-        else:
-            values[key] = item.text()
-    if values.get("wide"):
-        for key in ("sensor", "count", "person", "id", "debounce"):
-            if key in fields:
-                raise fields[key].error(
-                    "a wide table has one count column per sensor. Remove this."
-                )
-        values["sensor"] = None
-    source = types.Input(**values)
-    if source.debounce and source.count:
-        raise fields["debounce"].error("it needs one row per event. Remove it or input.count.")
-    if source.debounce and time.period % source.debounce:
-        raise fields["debounce"].error(
-            f"the period of {clock.format_duration(time.period)} is no multiple of it. "
-            "Choose an interval that divides the period."
-        )
-    if source.time_format and source.time_format not in types.UNIX_UNITS:
-        with fields["time_format"].blamed():
-            compile_strptime(source.time_format)
-    return source
 
 
 def _weights(node: Node, zones: dict[str, int]) -> dict[int, float]:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from beam_dp.spec import types
+from beam_dp.spec import source, types
 from beam_dp.spec.filters import FILTER_KEYS, FORECAST_METHODS
 from beam_dp.spec.parse import KEYS
 from beam_dp.spec.privacy import BUDGET_KEYS
@@ -15,8 +15,7 @@ _SCALARS = {"anyOf": [_SCALAR, {"type": "array", "items": _SCALAR}]}
 _CHOICES = {
     **types.MECHANISM_CHOICES,
     **types.PRIVACY_CHOICES,
-    "on_bad_rows": ("fail", "skip"),
-    "delimiter": tuple(types.DELIMITERS),
+    **source.CHOICES,
     "method": FORECAST_METHODS,
 }
 
@@ -52,7 +51,12 @@ def spec_schema() -> dict[str, Any]:
     ]
     sections = {
         "time": _object(*KEYS["time"]),
-        "input": _object(*KEYS["input"], time=_SCALARS, columns=_SCALARS, where=_mapping(_SCALARS)),
+        "input": _object(
+            *KEYS["input"],
+            **dict.fromkeys(source.LISTS, _SCALARS),
+            where=_mapping(_SCALARS),
+            rename=_mapping(_SCALAR),
+        ),
         "zones": {"anyOf": [{"type": "string"}, _mapping(_SCALARS)]},
         "privacy": _object(
             *KEYS["privacy"],

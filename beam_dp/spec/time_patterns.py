@@ -33,6 +33,7 @@ UNAMBIGUOUS = [
         rf"{_YEAR}-(?P<j>\d{{3}}){_CLOCK}",
     )
 ]
+COMPACT = UNAMBIGUOUS[1]  # digits alone
 
 _DIRECTIVES = {
     "Y": _YEAR,
@@ -77,7 +78,7 @@ def compile_strptime(pattern: str) -> str:
     if not (has & {"Y", "y"} and ("j" in has or ("d" in has and has & {"m", "b"}))):
         raise BeamDpError(
             "the pattern needs a year, a month and a day, as in '%d/%m/%Y %H:%M'. For Unix time "
-            "use unix_s, unix_ms, unix_us or unix_ns."
+            "use unix_s, unix_ms, unix_us or unix_ns, and for serial dates excel."
         )
     if "%I" in expanded and "p" not in has:
         raise BeamDpError("%I is a 12-hour clock. Add %p for AM and PM, or use %H.")

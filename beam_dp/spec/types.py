@@ -23,6 +23,8 @@ MECHANISMS = {
 }
 UNIX_UNITS = {"unix_s": 1, "unix_ms": 10**3, "unix_us": 10**6, "unix_ns": 10**9}  # per second
 DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "spaces": " "}
+THOUSANDS = {"comma": ",", "point": "."}
+FILE_NAME = "$file"  # in place of a column
 NOISES = ("gaussian", "laplace")
 # The first choice is the default.
 PRIVACY_CHOICES = {
@@ -44,18 +46,37 @@ class Input:
     """Where a log keeps each field."""
 
     time: tuple[str, ...] = ("time",)
-    sensor: str | None = "sensor"
+    sensor: tuple[str, ...] = ("sensor",)
     count: str | None = None
     person: str | None = None
     id: str | None = None
     ignore_zeros: bool = False
     where: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     columns: tuple[str, ...] | None = None
-    time_format: str | None = None
+    time_format: tuple[str, ...] = ()
     on_bad_rows: str = "fail"
     delimiter: str | None = None
-    wide: bool = False
+    wide: bool | str = False  # or "times"
     debounce: int | None = None
+    cumulative: bool = False
+    changes: bool = False
+    max_count: int | None = None
+    round_counts: bool = False
+    thousands: str | None = None
+    rename: dict[str, str] = dataclasses.field(default_factory=dict)
+    sheet: tuple[str, ...] = ()
+    table: str | None = None
+
+    @property
+    def is_sequence(self) -> bool:
+        """Whether what a row counts depends on its sensor's row before it."""
+        return self.cumulative or self.changes
+
+    def to_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = dataclasses.asdict(self)
+        found |= {"debounce": self.debounce and format_duration(self.debounce)}
+        found |= {key: found[key][0] for key in ("sensor", "time_format") if len(found[key]) == 1}
+        return {key: value for key, value in found.items() if value or key == "wide"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +108,7 @@ class Privacy:
     allowance: float | None = None
     noise: str = "gaussian"
     expected_kept: float | None = None
+    displaced: bool = False  # only in `Spec.bounds`; see `sensitivity.displaced_bound`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,10 +174,7 @@ class Spec:
     def to_public_dict(self) -> dict[str, Any]:
         """What is published with a release: all but the budget, which names a private path."""
         clock, zones = self.time, list(self.zones)
-        source = dataclasses.asdict(self.input)
-        source["debounce"] = self.input.debounce and format_duration(self.input.debounce)
-        source["ignore_zeros"] = self.input.ignore_zeros or None
-        privacy = dataclasses.asdict(self.privacy) | {"budget": None}
+        privacy = dataclasses.asdict(self.privacy) | {"budget": None, "displaced": None}
         events = self.privacy.events_per_visit
         privacy["events_per_visit"] = (
             dict(zip(zones, events)) if len(set(events)) > 1 else events[0]
@@ -187,12 +206,23 @@ class Spec:
             {
                 "name": self.name,
                 "time": time,
-                "input": source,
+                "input": self.input.to_dict(),
                 "zones": self.zones,
                 "privacy": privacy,
                 "outputs": outputs,
                 "mechanism": dataclasses.asdict(self.mechanism),
             }
+        )
+
+    @property
+    def bounds(self) -> Privacy:
+        """What one person can do to the counts that are measured."""
+        privacy = self.privacy
+        if not self.input.is_sequence:
+            return privacy
+        events = tuple(each * privacy.visits_per_zone for each in privacy.events_per_visit)
+        return dataclasses.replace(
+            privacy, events_per_visit=events, visits_per_zone=1, min_gap=1, displaced=True
         )
 
     def with_privacy(self, **changes: Any) -> Spec:

@@ -7,13 +7,15 @@ import contextlib
 import glob
 import hashlib
 import os
+import re
 import shutil
-from collections.abc import Iterable, Mapping
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 from beam_dp.files import locked, write_atomically
-from beam_dp.storage import objects
+from beam_dp.storage import globs, objects
 
 
 def join(folder: str, *names: str) -> str:
@@ -22,11 +24,6 @@ def join(folder: str, *names: str) -> str:
 
 def is_remote(path: str) -> bool:
     return "://" in path
-
-
-def is_hidden(relative_path: str) -> bool:
-    """Data sets keep what is not data under names that start with a dot or an underscore."""
-    return any(part.startswith((".", "_")) for part in relative_path.split("/"))
 
 
 def is_inside(path: str, folder: str) -> bool:
@@ -40,14 +37,14 @@ class Storage:
     def match(self, pattern: str) -> dict[str, int]:
         """The sizes of the files that a glob names. A folder stands for all data below it."""
         pattern = os.path.expanduser(pattern)
-        found: dict[str, int] = {}
-        for path in [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True):
-            if os.path.isdir(path):
-                below = [join(path, name) for name in self.list(path) if not is_hidden(name)]
-            else:
-                below = [path] if path == pattern or not is_hidden(Path(path).name) else []
-            found |= {os.path.abspath(each): os.path.getsize(each) for each in below}
-        return found
+        if os.path.exists(pattern):
+            pattern = glob.escape(pattern)
+        pattern, found = re.sub("//+", "/", pattern), []
+        for path in glob.glob(pattern, recursive=True):
+            found += (
+                [join(path, name) for name in self.list(path)] if os.path.isdir(path) else [path]
+            )
+        return {os.path.abspath(p): os.path.getsize(p) for p in found if globs.matches(pattern, p)}
 
     def identity(self, path: str) -> object:
         """Equal for two names of one file."""
@@ -64,6 +61,21 @@ class Storage:
 
     def open(self, path: str) -> IO[bytes]:
         return open(path, "rb")
+
+    def is_local(self, path: str) -> bool:
+        """Whether a library can open the path for itself."""
+        return not is_remote(path)
+
+    @contextlib.contextmanager
+    def local_copy(self, path: str) -> Iterator[str]:
+        """A path on this machine with the file's content."""
+        if self.is_local(path):
+            yield path
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            with self.open(path) as source, open(f"{folder}/copy", "wb") as copy:
+                shutil.copyfileobj(source, copy)
+            yield f"{folder}/copy"
 
     def read(self, path: str) -> bytes:
         with self.open(path) as file:

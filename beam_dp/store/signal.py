@@ -45,7 +45,7 @@ class Origin:
     @staticmethod
     def from_dict(stored: dict[str, Any]) -> "Origin":
         spec = Spec.from_dict(stored["spec"])
-        prefilter = Prefilter.from_dict(stored["prefilter"], spec.privacy)
+        prefilter = Prefilter.from_dict(stored["prefilter"], spec.bounds)
         return Origin(stored["release_id"], stored["private"], spec, stored["mechanism"], prefilter)
 
 

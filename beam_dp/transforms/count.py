@@ -68,7 +68,7 @@ def _fresh_sum(_: bytes) -> Iterator[Keyed]:
 def lane_starts(start: Part[np.ndarray], spec: Spec, lanes: int) -> Iterator[Keyed]:
     """Each lane's share of what people have used of their bounds."""
     usage = start.content
-    homes = bounding.lanes_of(usage, lanes, by_person=True)
+    homes = bounding.lanes_of(usage, lanes, spec)
     return (keyed(n, dataclasses.replace(start, content=usage[homes == n])) for n in range(lanes))
 
 

@@ -28,7 +28,7 @@ _SENSOR_SKEW, _WORKER_SKEW = HOUR, MINUTE
 
 
 def by_lane(rows: np.ndarray, spec: Spec, lanes: int) -> Iterator[tuple[int, np.ndarray]]:
-    homes = bounding.lanes_of(rows, lanes, bool(spec.input.person))
+    homes = bounding.lanes_of(rows, lanes, spec)
     return ((int(number), rows[homes == number]) for number in np.unique(homes))
 
 

@@ -145,7 +145,7 @@ class _RoundsFn(beam.DoFn):
         plan, tagged = self._live.plan, beam.pvalue.TaggedOutput
         start = dataclasses.replace(start, round=self._live.lease.owner + secrets.token_hex(4))
         yield from onward.hand_out(start, plan, STREAM_LANES)
-        homes = bounding.lanes_of(rows, STREAM_LANES, bool(plan.spec.input.person))
+        homes = bounding.lanes_of(rows, STREAM_LANES, plan.spec)
         for lane in range(STREAM_LANES):
             own = dataclasses.replace(start, source=0, content=rows[homes == lane])
             yield tagged(onward.LANES, keyed(lane, own))

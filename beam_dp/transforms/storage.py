@@ -1,14 +1,17 @@
 """Paths such as gs:// and s3://, through Beam's FileSystems."""
 
+import glob
+import re
 from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
-from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.value_provider import RuntimeValueProvider
 
 from beam_dp.errors import BeamDpError
-from beam_dp.storage.local import Storage, is_hidden, is_remote, join
+from beam_dp.storage import globs
+from beam_dp.storage.local import Storage, is_remote, join
 
 _EXTRAS = {"gs": "gcp", "s3": "aws"}
 
@@ -34,12 +37,25 @@ def _find(pattern: str) -> dict[str, Any]:
             else "Use gs://, s3:// or a local path"
         )
         raise BeamDpError(f"{pattern}: Beam has no file system for this path. {fix}.") from None
-    found = FileSystems.match([pattern])[0].metadata_list
+    try:
+        found = FileSystems.match([pattern])[0].metadata_list
+    except BeamIOError as error:
+        cause = next(iter((error.exception_details or {}).values()), error)
+        raise BeamDpError(
+            f"{pattern.removesuffix('**')}: cannot list it ({cause}). Check the bucket's name, and "
+            "your access to it."
+        ) from None
     return {file.path: file for file in found if not file.path.endswith("/")}
 
 
-def _sizes(pattern: str) -> dict[str, int]:
-    return {path: file.size_in_bytes for path, file in _find(pattern).items()}
+def _sizes(prefix: str) -> dict[str, int]:
+    """Of all objects whose paths begin so. Beam's own globs differ from local ones."""
+    return {path: file.size_in_bytes for path, file in _find(glob.escape(prefix) + "**").items()}
+
+
+def _file(path: str) -> Any:
+    is_bucket = "/" not in path.partition("://")[2].rstrip("/")
+    return None if is_bucket else _find(glob.escape(path)).get(path)
 
 
 class BeamStorage(Storage):
@@ -48,11 +64,14 @@ class BeamStorage(Storage):
     def match(self, pattern: str) -> dict[str, int]:
         if not is_remote(pattern):
             return super().match(pattern)
-        base = pattern.partition("*")[0].rpartition("/")[0]
-        found = _sizes(pattern.rstrip("/")) or _sizes(join(pattern, "**"))
-        return {
-            p: size for p, size in found.items() if p == pattern or not is_hidden(p[len(base) :])
-        }
+        if file := _file(pattern):
+            return {pattern: file.size_in_bytes}
+        below = {} if "*" in pattern else _sizes(join(pattern, ""))
+        if below or not glob.has_magic(pattern):
+            pattern = glob.escape(join(pattern, ""))
+        else:
+            below = _sizes(re.split(r"[*?[]", pattern)[0])
+        return {path: size for path, size in below.items() if globs.matches(pattern, path)}
 
     def identity(self, path: str) -> object:
         return path if is_remote(path) else super().identity(path)
@@ -60,10 +79,10 @@ class BeamStorage(Storage):
     def list(self, folder: str) -> list[str]:
         if not is_remote(folder):
             return super().list(folder)
-        return sorted(path.removeprefix(join(folder, "")) for path in _sizes(join(folder, "**")))
+        return sorted(path.removeprefix(join(folder, "")) for path in _sizes(join(folder, "")))
 
     def exists(self, path: str) -> bool:
-        return path in _sizes(path) if is_remote(path) else super().exists(path)
+        return bool(_file(path)) if is_remote(path) else super().exists(path)
 
     def open(self, path: str) -> IO[bytes]:
         if not is_remote(path):
@@ -83,7 +102,7 @@ class BeamStorage(Storage):
     def stamp(self, path: str) -> str | None:
         if not is_remote(path):
             return super().stamp(path)
-        file = _find(path).get(path)
+        file = _file(path)
         return file and f"{file.size_in_bytes} {file.last_updated_in_seconds}"
 
     def remove(self, paths: Iterable[str]) -> None:

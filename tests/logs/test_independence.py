@@ -18,9 +18,10 @@ from hypothesis import strategies as st
 
 import beam_dp
 from beam_dp import BeamDpError
-from beam_dp.jobs.gather import Gatherer, doubts
+from beam_dp.jobs.gather import Gatherer
 from beam_dp.logs import reading
 from beam_dp.logs.rows import Decoder
+from beam_dp.logs.suspicions import doubts
 from beam_dp.logs.tables import read_table
 from beam_dp.logs.text import chunks
 from beam_dp.storage.local import Storage

@@ -250,8 +250,8 @@ def test_a_bad_row_is_placed_or_skipped(row, split, tmp_path, monkeypatch):
         (lines(HEADER, "1704067200000,7,1,x"), "set input.time_format: unix_ms"),
         (gzip.compress(CSV.encode())[:-200], "damaged or cut short"),
         (b"PAR1" + bytes(100), "the Parquet file is damaged"),
-        (b"PK\x03\x04" + bytes(100), "a zip archive or a workbook"),
-        (bytes(range(256)) * 10, "not delimited text, JSON Lines or Parquet"),
+        (b"PK\x03\x04" + bytes(100), "cannot unpack the zip file"),
+        (bytes(range(256)) * 10, "in no format that beam-dp reads"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 60 else "",
 )

@@ -8,10 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beam_dp import BeamDpError
-from beam_dp.logs.timestamps import BAD, parse_times
+from beam_dp.logs.timestamps import BAD
+from beam_dp.logs.timestamps import parse_times as parse_with_formats
 from beam_dp.spec.time_patterns import compile_strptime
 from tests import support
 from tests.logs.test_logs import LOG, assert_like_clean, spec_with
+
+
+def parse_times(columns, time_format, timezone):
+    return parse_with_formats(columns, [time_format] if time_format else [], timezone)
 
 
 def shifted(time, hours):

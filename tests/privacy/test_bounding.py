@@ -34,7 +34,8 @@ def test_any_split_equals_a_plain_loop(events, visits, gap, zones, cuts):
     privacy = {"visits_per_zone": visits, "min_gap": gap, "zones_per_person": zones}
     screen = Screen(support.make_spec(input={"person": "p"}, privacy=privacy))
     rows = np.array(
-        [(bytes([person]), zone, period, b"", 0, 1) for period, zone, person in events], ROW
+        [(bytes([person]), zone, period, b"", 0, 1, period, 0) for period, zone, person in events],
+        ROW,
     )
     usage, kept = screen.initial_state(), 0
     for low, high in zip([0, *sorted(cuts)], [*sorted(cuts), 20]):

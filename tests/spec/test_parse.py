@@ -50,7 +50,11 @@ def test_ids_stay_text_and_numbers_are_numbers(tmp_path, encoding):
         ("epsilon", "epsilom", "line 8: privacy.epsilom: unknown key. Did you mean 'epsilon'?"),
         ("  delta: 1e-6\n", "  delta: 1e-6\n  delta: 1\n", "line 10: the key 'delta' is repeated"),
         ("  delta: 1e-6\n", "", "line 7: privacy: the key 'delta' is missing"),
-        ("1e-6", "0", "line 9: privacy.delta: Gaussian noise needs a delta above 0"),
+        (
+            "1e-6",
+            "0\n  noise: gaussian",
+            "line 9: privacy.delta: Gaussian noise needs a delta above 0",
+        ),
         ("epsilon: 1", "epsilon: .nan", "line 8: privacy.epsilon: '.nan' is not a number"),
         ("epsilon: 1", "epsilon: -1", "out of range"),
         ("visit: 4", "visit: 1.5", "Use a whole number"),

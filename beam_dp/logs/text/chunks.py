@@ -1,12 +1,16 @@
 """A text log as UTF-8 chunks of whole lines, whatever its compression and encoding."""
 
+import bz2
 import codecs
 import contextlib
 import dataclasses
 import functools
+import gzip
+import lzma
 import re
+import zlib
 from collections.abc import Callable, Iterator
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 
@@ -17,17 +21,16 @@ from beam_dp.storage.local import Storage
 CHUNK_BYTES = 4 << 20
 # Enough for the longest row that spans lines, at four bytes a character.
 _CONTEXT = 4 * limits.SPANNING_ROW + 8
-_COMPRESSIONS = {
-    rb"\x1f\x8b\x08": "gzip",
-    rb"BZh\d(1AY&SY|\x17rE8P\x90)": "bz2",
-    rb"\x28\xb5\x2f\xfd": "zstd",
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b\x08": lambda file: gzip.GzipFile(fileobj=file),  # which allows zeros at the end
+    rb"BZh\d(1AY&SY|\x17rE8P\x90)": bz2.BZ2File,
+    rb"\xfd7zXZ\x00": lzma.LZMAFile,
+    rb"(?s)\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18...\x00": lambda file: pa.CompressedInputStream(
+        pa.PythonFile(file, "r"), "zstd"
+    ),
 }
+_DAMAGE = (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, pa.ArrowException)
 _LINE_END = re.compile(rb"\r{0,2}\n|\r")
-_UNREADABLE = {
-    b"PK\x03\x04": "a zip archive or a workbook",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\xfd7zXZ": "compressed with xz",
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,18 +53,10 @@ class TextFile:
         with self.storage.open(self.path) as file:
             magic = file.read(16)
             file.seek(0)
-            for mark, what in _UNREADABLE.items():
-                if magic.startswith(mark):
-                    raise BeamDpError(f"{self.path}: this is {what}. Unpack it, or save it as CSV.")
-            codec = next(
-                (name for mark, name in _COMPRESSIONS.items() if re.match(mark, magic)), None
-            )
+            unpack = next((f for mark, f in _COMPRESSIONS.items() if re.match(mark, magic)), None)
             try:
-                yield (
-                    file,
-                    pa.CompressedInputStream(pa.PythonFile(file, "r"), codec) if codec else file,
-                )
-            except (OSError, UnicodeError, pa.ArrowException) as error:
+                yield file, unpack(file) if unpack else file
+            except _DAMAGE as error:
                 raise BeamDpError(
                     f"{self.path}: the file is damaged or cut short ({error}). Fetch it again."
                 ) from None
@@ -70,6 +65,20 @@ class TextFile:
         """Whether a worker can start in the middle."""
         with self._open() as (file, content):
             return content is file and not text.wide_encoding(content.read(limits.LINE_BYTES))
+
+    def start(self, size: int) -> str:
+        """About so many of the first bytes, whatever their lines are like."""
+        with contextlib.closing(self._blocks(0, None, size)) as blocks:  # type: ignore[type-var]
+            return next((text.decode_narrow(data) for data, _ in blocks), "")
+
+    def whole(self, most: int) -> str | None:
+        """All of the text, or None if it has more bytes than that."""
+        data = bytearray()
+        for block, _ in self._blocks(0, None, CHUNK_BYTES):
+            data += block
+            if len(data) > most:
+                return None
+        return text.decode_narrow(bytes(data))
 
     def head(self) -> str:
         """The first lines."""

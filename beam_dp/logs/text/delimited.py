@@ -6,16 +6,18 @@ one. So a stray quote swallows nobody else's row.
 """
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import pyarrow as pa
 
 from beam_dp.errors import BeamDpError
 from beam_dp.logs import timestamps
-from beam_dp.logs.columns import find_columns, plain_name
+from beam_dp.logs.columns import plain_name
+from beam_dp.logs.furniture import is_furniture
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.text.fields import is_filler, is_spaced, split_fields
-from beam_dp.logs.text.header import Layout
+from beam_dp.logs.text.header import Layout, header_names
 from beam_dp.spec import limits
 
 Row = list[str]  # the wanted fields
@@ -26,11 +28,19 @@ class Dialect:
     delimiter: str
     names: list[str]
     positions: dict[str, int]
+    numbered: bool = False  # whether rows begin with a name that the header lacks, as R writes
+    ragged: bool = False  # whether any fields may be left out at the end
 
     def pick(self, fields: list[str]) -> Row | None:
         """Fields after the last wanted one may be left out, but not where spaces delimit."""
         width = len(self.names)
         least = width if is_spaced(self.delimiter) else max(*self.positions.values(), 1) + 1
+        if self.numbered and (
+            len(fields) != width or not re.fullmatch(r"[\w.]+", fields[0].strip())
+        ):
+            return None
+        if self.ragged:
+            fields = fields + [""] * (width - len(fields))
         if len(fields) < min(least, width) or any(map(str.strip, fields[width:])):
             return None
         return [fields[i] for i in self.positions.values()]
@@ -41,12 +51,27 @@ class DelimitedRows:
         self._path, self._decoder = path, decoder
         place = f"{path}, line {layout.skip}" if layout.skip else f"{path} (by input.columns)"
         self.dialects = [
-            Dialect(mark, names, find_columns(decoder.spec, names, place))
+            Dialect(
+                mark,
+                names,
+                decoder.wanted.positions(names, place),
+                ragged=not decoder.spec.input.time,
+            )
             for mark, names in layout.names.items()
         ]
+        self._numbered = [
+            Dialect(d.delimiter, ["", *d.names], {n: at + 1 for n, at in d.positions.items()}, True)
+            for d in self.dialects
+            if layout.skip
+        ]
+        self.names = list(self.dialects[0].positions)
+        self.dialects = [each for each in self.dialects if list(each.positions) == self.names]
+        self._numbered = [each for each in self._numbered if list(each.positions) == self.names]
         self._others = [d.delimiter for d in self.dialects if not is_spaced(d.delimiter)]
 
     def _has_time(self, rows: Sequence[Sequence[str]], positions: Mapping[str, int]) -> list[bool]:
+        if not self._decoder.spec.input.time:
+            return [True] * len(rows)
         columns = {
             name: pa.array([row[positions[name]] for row in rows], pa.string())
             for name in self._decoder.spec.input.time
@@ -55,17 +80,17 @@ class DelimitedRows:
 
     def _is_mis_split(self, dialect: Dialect, fields: list[str]) -> bool:
         """`2024-01-01 08:00,a,x` has a field too many. It is no row with the sensor `08:00,a,x`."""
-        sensor = self._decoder.spec.input.sensor
-        if not sensor or not is_spaced(dialect.delimiter):
+        sensor, places = self._decoder.spec.input.sensor, dialect.positions
+        if not is_spaced(dialect.delimiter):
             return False
-        name = fields[dialect.positions[sensor]]
+        name = "/".join(fields[places[part]] for part in sensor if part in places)
         return any(mark in name for mark in self._others) and not self._decoder.knows(name)
 
     def read(self, lines: Mapping[int, str]) -> tuple[dict[int, Row], dict[int, Row]]:
         """The lines that are rows, and those that would be but for their time."""
         rows: dict[int, Row] = {}
         timeless: dict[int, Row] = {}
-        for dialect in self.dialects:
+        for dialect in [*self.dialects, *self._numbered]:
             found = {}
             for number, line in lines.items():
                 if number not in rows:
@@ -75,7 +100,8 @@ class DelimitedRows:
                         found[number] = row
             places = {name: i for i, name in enumerate(dialect.positions)}
             for number, timed in zip(found, self._has_time(list(found.values()), places)):
-                (rows if timed else timeless).setdefault(number, found[number])
+                if timed or not dialect.numbered:
+                    (rows if timed else timeless).setdefault(number, found[number])
         return rows, {number: row for number, row in timeless.items() if number not in rows}
 
     def _openers(self, lines: Mapping[int, str]) -> dict[int, Dialect]:
@@ -87,7 +113,7 @@ class DelimitedRows:
             for number, line in lines.items():
                 fields, unclosed = split_fields(line, dialect.delimiter)
                 if unclosed and len(fields) <= len(dialect.names) and len(fields) - 1 not in times:
-                    if max(times) < len(fields):
+                    if max(times, default=0) < len(fields):
                         dated[number] = fields
                     else:
                         openers.setdefault(number, dialect)
@@ -121,11 +147,14 @@ class DelimitedRows:
                     break
                 last += 1
 
-    def is_harmless(self, line: str) -> bool:
-        """For a line that is no row: whether it is blank, a comment or the header again."""
+    def is_harmless(self, line: str, at_head: bool, at_foot: bool) -> bool:
+        """For a line that is no row: whether it is blank, a comment, the header again, or a part
+        of the table that holds no events."""
         for dialect in self.dialects:
             fields = split_fields(line, dialect.delimiter)[0]
-            names, header = (list(map(plain_name, each)) for each in (fields, dialect.names))
+            names, header = (
+                list(map(plain_name, each)) for each in (header_names(fields), dialect.names)
+            )
             if is_filler(fields) or fields[0].lstrip().startswith("#") or names == header:
                 return True
             if sorted(names) == sorted(header):
@@ -133,11 +162,18 @@ class DelimitedRows:
                     f"{self._path}: a header in the file has the columns in another order "
                     f"({', '.join(fields)}). Pass the parts as separate files."
                 )
-        return False
+        dialect = self._likely(line)
+        fields, unclosed = split_fields(line, dialect.delimiter)
+        return not unclosed and is_furniture(
+            fields, dialect.positions, self._decoder, at_head, at_foot
+        )
+
+    def _likely(self, line: str) -> Dialect:
+        return next((d for d in self.dialects if d.delimiter in line), self.dialects[0])
 
     def cause(self, line: str) -> str:
         """Why a line has not even the shape of a row."""
-        dialect = next((d for d in self.dialects if d.delimiter in line), self.dialects[0])
+        dialect = self._likely(line)
         fields, unclosed = split_fields(line, dialect.delimiter)
         if unclosed:
             return "a quote is not closed. Close it, or double it"

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 
-from beam_dp.logs.columns import plain_name, wanted_columns
+from beam_dp.logs.columns import Wanted
 from beam_dp.logs.text.fields import GAPS, split_fields, split_lines
 from beam_dp.spec.types import DELIMITERS, Spec
 
@@ -18,9 +18,10 @@ class Layout:
 
 
 def header_names(fields: list[str]) -> list[str]:
+    """A column with no name is called by its number."""
     names = [field.strip() for field in fields]
     names[0] = names[0].removeprefix("#").strip() or names[0]
-    return names
+    return [name or f"column{number}" for number, name in enumerate(names, 1)]
 
 
 def delimiters(first_line: str, named: str | None) -> list[str]:
@@ -31,17 +32,16 @@ def delimiters(first_line: str, named: str | None) -> list[str]:
     return list(dict.fromkeys([*choices, declared[1]])) if declared else choices
 
 
-def find_layout(head: str, spec: Spec) -> Layout:
+def find_layout(head: str, spec: Spec, wanted: Wanted) -> Layout:
     """The header is the first line with all the columns that the spec names. There may be none."""
     lines = split_lines(head)[:HEADER_LINES]
     choices = delimiters(lines[0], spec.input.delimiter)
     if spec.input.columns:
         return Layout({mark: list(spec.input.columns) for mark in choices})
-    wanted = set(map(plain_name, wanted_columns(spec)))
     for number, line in enumerate(lines, 1):
         if not line.lstrip(" \t").startswith("{"):
             readings = {mark: header_names(split_fields(line, mark)[0]) for mark in choices}
-            found = {m: n for m, n in readings.items() if wanted <= set(map(plain_name, n))}
+            found = {m: n for m, n in readings.items() if wanted.are_among(n)}
             if found:
                 return Layout(found, number)
     return Layout({})

@@ -5,9 +5,10 @@ from typing import Any
 
 from beam_dp.errors import BeamDpError
 from beam_dp.logs import records
-from beam_dp.logs.columns import find_columns, wanted_columns
+from beam_dp.logs.furniture import FOOT_LINES, HEAD_LINES
 from beam_dp.logs.pieces import Piece, make_piece
 from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import missing_field
 from beam_dp.logs.text import shortcuts
 from beam_dp.logs.text.chunks import Chunk
 from beam_dp.logs.text.delimited import DelimitedRows
@@ -17,8 +18,8 @@ from beam_dp.logs.text.header import HEADER_LINES, find_layout
 from beam_dp.spec import text
 
 _UNKNOWN_FORMAT = (
-    "this is not delimited text, JSON Lines or Parquet. Save it as one of them, or leave it out "
-    "of the input."
+    "this is in no format that beam-dp reads. Save it as CSV, JSON Lines or Parquet, or leave it "
+    "out of the input."
 )
 
 
@@ -40,11 +41,9 @@ def _is_remark(line: str) -> bool:
 class LineReader:
     def __init__(self, path: str, head: str, decoder: Decoder) -> None:
         self._path, self._head, self._decoder = path, head, decoder
-        layout = find_layout(head, decoder.spec)
-        self._skip, self._wanted = layout.skip, wanted_columns(decoder.spec)
+        layout = find_layout(head, decoder.spec, decoder.wanted)
+        self._skip, self._wanted = layout.skip, decoder.wanted
         self._rows = DelimitedRows(path, layout, decoder) if layout.names else None
-        if not self._rows and re.match(r"\s*(\[\{|[\[{]\s*\n)", head) and not first_objects(head):
-            raise BeamDpError(f"{path}: {_UNKNOWN_FORMAT}")
 
     def read(self, chunk: Chunk, is_first: bool) -> Piece:
         skip = self._skip if is_first else 0
@@ -53,7 +52,7 @@ class LineReader:
         return piece
 
     def _at_once(self, data: bytes, skip: int) -> Piece | None:
-        columns = None if skip else shortcuts.read_json(data, self._decoder.spec)
+        columns = None if skip else shortcuts.read_json(data, self._decoder)
         if columns is None and self._rows:
             title = re.match(rb"(?:[^\r\n{]*(?>\r{0,2}\n|\r)){%d}" % skip, data)
             dialects = self._rows.dialects
@@ -70,19 +69,22 @@ class LineReader:
         lines = split_lines(chunk.data.decode())
         if not lines[-1]:
             lines.pop()
+        # A header may lack some of a wide table's columns.
+        names = self._rows.names if self._rows else list(self._wanted.keys)
         rows: dict[int, list[Any]] = {}
         others: dict[int, str] = {}
         for number, line in enumerate(lines):
             if (record := as_object(line)) is not None:
-                rows[number] = records.pick(record, self._wanted)
+                picked = dict(zip(self._wanted.keys, records.pick(record, self._wanted)))
+                rows[number] = [picked[name] for name in names]
             elif number >= skip:
                 others[number] = line
         if self._rows:
-            malformed = self._add_delimited(self._rows, rows, others, chunk, len(lines))
+            malformed = self._add_delimited(self._rows, rows, others, chunk, len(lines), skip)
         else:
             malformed = [(n, records.NOT_AN_OBJECT) for n, t in others.items() if not _is_remark(t)]
         numbers = sorted(rows)
-        columns = records.from_rows([rows[number] for number in numbers], self._wanted)
+        columns = records.from_rows([rows[number] for number in numbers], names)
         piece = make_piece(
             self._decoder.decode(columns, self._path),
             lambda number: f"{self._path}, line {chunk.lines_before() + number + 1}",
@@ -101,6 +103,7 @@ class LineReader:
         lines: dict[int, str],
         chunk: Chunk,
         count: int,
+        skip: int,
     ) -> list[tuple[int, str]]:
         """Adds the rows among `lines`, and returns the lines that give none, with causes."""
         left = {n: line for n, line in lines.items() if line.strip() and line[:2] != "# "}
@@ -118,7 +121,11 @@ class LineReader:
                     rows[span.start] = row
                 for number in span:
                     left.pop(number, None)
-        left = {number: line for number, line in left.items() if not reader.is_harmless(line)}
+        head = -1 if chunk.before else skip + HEAD_LINES
+        foot = count if chunk.after else max(*rows, -1, count - FOOT_LINES)
+        left = {
+            n: line for n, line in left.items() if not reader.is_harmless(line, n < head, n > foot)
+        }
         rows |= {number: row for number, row in timeless.items() if number in left}
         return [(n, reader.cause(line)) for n, line in left.items() if n not in timeless]
 
@@ -128,11 +135,11 @@ class LineReader:
         if "\0" in head[:1000]:
             return f"{self._path}: {_UNKNOWN_FORMAT}"
         guess, columns = guess_layout(head, spec.input.delimiter), spec.input.columns
+        if objects := first_objects(head):
+            return missing_field(objects, self._decoder, self._path)
         try:
-            if objects := first_objects(head):
-                find_columns(spec, list({key: 0 for each in objects for key in each}), self._path)
-            elif not self._rows:
-                find_columns(spec, guess.names, f"{self._path}, line {guess.line}")
+            if not self._rows:
+                self._wanted.positions(guess.names, f"{self._path}, line {guess.line}")
             elif columns and len(guess.names) != len(columns):
                 return (
                     f"{self._path}, line {guess.line}: found {len(guess.names)} fields, and "

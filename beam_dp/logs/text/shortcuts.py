@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.json
 
-from beam_dp.logs.columns import plain_name, wanted_columns
+from beam_dp.logs.columns import plain_name
 from beam_dp.logs.records import parse_object
-from beam_dp.logs.rows import Columns
+from beam_dp.logs.rows import Columns, Decoder
 from beam_dp.logs.text.fields import GAPS
-from beam_dp.spec.types import UNIX_UNITS, Spec
+from beam_dp.spec.types import UNIX_UNITS
 
 _JSON_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 # No surrogates, and no numbers so long that the parsers disagree.
@@ -76,19 +76,27 @@ def _read_csv(data: bytes, mark: str, width: int, places: dict[str, int]) -> Col
     return None
 
 
-def read_json(data: bytes, spec: Spec) -> Columns | None:
+def read_json(data: bytes, decoder: Decoder) -> Columns | None:
     """For objects whose wanted fields all have the keys and the types of the first."""
     first = data.startswith(b"{") and parse_object(re.match(rb"[^\r\n]*", data)[0])  # type: ignore[index]
     if not first:
         return None
-    plain, source = {plain_name(key): key for key in first}, spec.input
-    keys = {n: n if n in first else plain.get(plain_name(n), "") for n in wanted_columns(spec)}
+    plain, source = {plain_name(key): key for key in first}, decoder.spec.input
+    keys = {n: n if n in first else plain.get(plain_name(n), "") for n in decoder.wanted.keys}
     kinds = {key: _JSON_TYPES.get(type(first.get(key))) for key in keys.values()}
     # Among floats an integer becomes one, which changes nothing only for counts and Unix times.
-    unix = source.time if source.time_format in UNIX_UNITS and len(source.time) == 1 else ()
-    exact = {source.sensor, source.person, source.id, *source.where, *set(source.time) - {*unix}}
+    is_unix = (
+        len(source.time) == len(source.time_format) == 1 and source.time_format[0] in UNIX_UNITS
+    )
+    unix = source.time if is_unix else ()
+    exact = {*source.sensor, source.person, source.id, *source.where, *set(source.time) - {*unix}}
     floats = [name for name, key in keys.items() if kinds[key] == pa.float64()]
-    if None in kinds.values() or exact.intersection(floats) or not _holds(data, _JSON_LINES):
+    if (
+        None in kinds.values()
+        or (floats and source.wide == "times")
+        or exact.intersection(floats)
+        or not _holds(data, _JSON_LINES)
+    ):
         return None
     respelt = any(name != key for name, key in keys.items())
     with contextlib.suppress(pa.ArrowException, UnicodeError):

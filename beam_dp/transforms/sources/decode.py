@@ -10,6 +10,7 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.utils.timestamp import Timestamp
 
+from beam_dp.errors import BeamDpError
 from beam_dp.logs import records
 from beam_dp.logs.event import Event
 from beam_dp.logs.pieces import make_piece, stop_at_bad_rows
@@ -88,6 +89,8 @@ class _DecodeFn(beam.DoFn):
             person=source.person and "person",
             id="id",
             ignore_zeros=source.ignore_zeros,
+            cumulative=source.cumulative,
+            max_count=source.max_count,
             on_bad_rows=source.on_bad_rows,
         )
         self._decoders = {
@@ -137,6 +140,10 @@ class _DecodeFn(beam.DoFn):
 
     def _from_objects(self, elements: list[Any]) -> Iterator[tuple[EventBatch, list[bytes]]]:
         are_events = isinstance(elements[0], Event)
+        if are_events and self._spec.input.changes:
+            raise BeamDpError(
+                "An Event has no field for what input.changes reads. Pass dicts or schema rows."
+            )
         decoder = self._decoders[Event if are_events else object]
         parsed = list(map(_event_record if are_events else _row_record, elements))
         positions = [i for i, record in enumerate(parsed) if record is not None]
@@ -145,7 +152,7 @@ class _DecodeFn(beam.DoFn):
             for record in parsed
             if record is not None
         ]
-        decoded = decoder.decode(records.to_columns(found, decoder.spec), _PLACE)
+        decoded = decoder.decode(records.to_columns(found, decoder.wanted), _PLACE)
         malformed = [
             (i, records.NOT_AN_OBJECT) for i, record in enumerate(parsed) if record is None
         ]

@@ -48,7 +48,7 @@ class MessageDecoder:
             return None
         with contextlib.suppress(UnicodeError):
             if max(map(len, data)) <= limits.LINE_BYTES and (joined.isascii() or joined.decode()):
-                return shortcuts.read_json(joined, self._spec)
+                return shortcuts.read_json(joined, self._decoder)
         return None
 
     def decode(self, messages: Messages) -> list[Received]:
@@ -67,7 +67,7 @@ class MessageDecoder:
                 else:
                     parsed[number] = record
             places = np.array(list(parsed), np.int64)
-            columns = records.to_columns(list(parsed.values()), self._spec)
+            columns = records.to_columns(list(parsed.values()), self._decoder.wanted)
         decoded = self._decoder.decode(columns, "a message")
         causes |= {int(places[row]): decoded.cause(row) for row in decoded.bad}
         notes = decoded.notes + Counter(rows=len(data) - len(places), bad_rows=len(causes))

@@ -1,0 +1,94 @@
+"""A table of an SQLite file. It is opened for reading only."""
+
+import contextlib
+import functools
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+
+from beam_dp.errors import BeamDpError, listing, suggest
+from beam_dp.logs import records
+from beam_dp.logs.format import SAMPLE_ROWS, Format, Sample, Split
+from beam_dp.logs.pieces import Task
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import OBJECT_ROWS, decode_batch
+from beam_dp.storage.local import Storage
+
+SIDE_FILES = ("-wal", "-shm", "-journal")  # which SQLite reads along with the file
+
+
+@contextlib.contextmanager
+def _opened(path: str, storage: Storage) -> Iterator[sqlite3.Connection]:
+    with storage.local_copy(path) as own:
+        # Without a log beside it, a file in WAL mode would need a folder that can be written.
+        alone = not any(Path(own + ending).exists() for ending in SIDE_FILES)
+        with open(own, "rb") as file:
+            mode = "immutable=1" if alone and file.read(19)[-1] == 2 else "mode=ro"
+        try:
+            with contextlib.closing(
+                sqlite3.connect(f"{Path(own).absolute().as_uri()}?{mode}", uri=True)
+            ) as base:
+                base.text_factory = lambda data: data.decode("utf-8", "backslashreplace")
+                yield base
+        except (sqlite3.Error, UnicodeError) as error:
+            raise BeamDpError(
+                f"{path}: cannot read the SQLite file ({error}). Copy it again."
+            ) from None
+
+
+def _names(base: sqlite3.Connection, *kinds: str) -> list[str]:
+    found = base.execute("select name, type from sqlite_master where name not like 'sqlite_%'")
+    return [name for name, kind in found if kind in kinds]
+
+
+def _select(base: sqlite3.Connection, table: str) -> tuple[list[str], sqlite3.Cursor]:
+    cursor = base.execute('select * from "{}"'.format(table.replace('"', '""')))
+    return [column[0] for column in cursor.description], cursor
+
+
+def _choose(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
+    """The one that the spec names, or the only one with its columns."""
+    tables = _names(base, "table")
+    if named := decoder.spec.input.table:
+        if named not in (known := _names(base, "table", "view")):
+            raise BeamDpError(
+                f"{path}: input.table: there is no '{named}'. {suggest(named, known)}"
+            )
+        return named
+    fitting = [
+        name for name in tables if decoder.wanted.are_among(_select(base, name)[0])
+    ] or tables
+    if len(fitting) != 1:
+        raise BeamDpError(
+            f"{path}: it is not clear which table holds the events ({listing(fitting) or 'none'}). "
+            "Name one in input.table."
+        )
+    return fitting[0]
+
+
+def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
+    with _opened(split.path, storage) as base:
+        table = _choose(base, decoder, split.path)
+        (names, cursor), place = _select(base, table), f"{split.path}, table {table}"
+        positions = decoder.wanted.positions(names, place)
+        for number, rows in enumerate(iter(lambda: cursor.fetchmany(OBJECT_ROWS), [])):
+            columns = records.from_rows(
+                [[row[i] for i in positions.values()] for row in rows], positions
+            )
+            size = 0 if number else split.size
+            yield functools.partial(
+                decode_batch, decoder, columns, place, number * OBJECT_ROWS, size
+            )
+
+
+def _sample(path: str, storage: Storage) -> Sample:
+    with _opened(path, storage) as base:
+        tables, samples = _names(base, "table"), []
+        for table in tables:
+            names, cursor = _select(base, table)
+            keys = {"table": table} if len(tables) > 1 else {}
+            samples.append(Sample(names, cursor.fetchmany(SAMPLE_ROWS), keys))
+    return max(samples, key=lambda sample: len(sample.rows), default=Sample([], []))
+
+
+FORMAT = Format(lambda signature: signature == b"SQLite format 3\0", _read, _sample)

@@ -1,0 +1,170 @@
+"""Excel workbooks, .xlsx and .xls. A date in a cell is a local time."""
+
+import contextlib
+import datetime as dt
+import functools
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from beam_dp.errors import BeamDpError, listing, suggest
+from beam_dp.logs import archives, records, timestamps
+from beam_dp.logs.columns import plain_name
+from beam_dp.logs.format import SAMPLE_ROWS, Format, Sample, Split
+from beam_dp.logs.furniture import FOOT_LINES, HEAD_LINES, is_furniture
+from beam_dp.logs.pieces import Piece, Task, make_piece
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import OBJECT_ROWS
+from beam_dp.logs.text.header import HEADER_LINES, header_names
+from beam_dp.logs.values import as_text
+from beam_dp.spec import limits
+from beam_dp.storage.local import Storage
+
+_OLD_FORMAT = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+_CELL = re.compile(rb"""\br\s*=\s*["']([A-Za-z]{0,7})(\d{1,10})["']""")
+_DRIFT = dt.timedelta(milliseconds=5)  # of times that a sheet has added up in floating point
+
+Grid = list[list[Any]]
+
+
+def _check_size(path: str, storage: Storage) -> None:
+    """The library makes room for a sheet's whole rectangle, however few cells are in use."""
+    with archives.opened(path, storage, limits.WORKBOOK_BYTES) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise BeamDpError(f"{path}: this is no .xlsx workbook. Save it as one, or as CSV.")
+        for name in archive.namelist():
+            width, height, tail = 1, 1, b""
+            with archive.open(name) as member:
+                while block := member.read(1 << 20):
+                    letters, digits = zip((b"A", b"1"), *_CELL.findall(tail + block))
+                    widths = (
+                        functools.reduce(lambda n, c: 26 * n + c % 32, each, 0)
+                        for each in set(letters)
+                    )
+                    width, height, tail = (
+                        max(width, *widths),
+                        max(height, *map(int, set(digits))),
+                        block[-40:],
+                    )
+                    if width * height > limits.WORKBOOK_CELLS:
+                        raise BeamDpError(
+                            f"{path}: a sheet spans over {limits.WORKBOOK_CELLS:,} cells. Delete "
+                            "stray cells far from the table, or save it as CSV."
+                        )
+
+
+@contextlib.contextmanager
+def _sheets(path: str, storage: Storage) -> Iterator[dict[str, Any]]:
+    """For each sheet, a function that gives its first so many rows, or all for None."""
+    import python_calamine
+
+    with storage.open(path) as file:
+        is_old = file.read(len(_OLD_FORMAT)) == _OLD_FORMAT
+    if not is_old:
+        _check_size(path, storage)
+    try:
+        with python_calamine.load_workbook(io.BytesIO(storage.read(path))) as book:
+
+            def rows(name: str, count: int | None) -> Grid:
+                return book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=count)
+
+            kind = python_calamine.SheetTypeEnum.WorkSheet
+            yield {
+                s.name: functools.partial(rows, s.name)
+                for s in book.sheets_metadata
+                if s.typ == kind
+            }
+    except BaseException as error:
+        if not (
+            isinstance(error, python_calamine.CalamineError | OSError)
+            or type(error).__name__ == "PanicException"
+        ):
+            raise
+        raise BeamDpError(
+            f"{path}: cannot read the workbook ({error}). Save it again, or as CSV."
+        ) from None
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, dt.datetime) and cell.year < 9999:
+        whole = (cell + _DRIFT).replace(microsecond=0)
+        return max(whole, cell)
+    if isinstance(cell, dt.time):
+        return _plain(dt.datetime.combine(dt.date(2000, 1, 1), cell)).time().isoformat()
+    return None if cell == "" else cell
+
+
+def _header(grid: Grid, decoder: Decoder) -> tuple[int, list[str]] | None:
+    """How many rows there are up to the header, and its names."""
+    if columns := decoder.spec.input.columns:
+        return 0, list(columns)
+    found = enumerate(
+        (header_names([*map(as_text, row)] or [""]) for row in grid[:HEADER_LINES]), 1
+    )
+    return next(((n, names) for n, names in found if decoder.wanted.are_among(names)), None)
+
+
+def _choose(sheets: dict[str, Any], decoder: Decoder, path: str) -> list[str]:
+    if named := decoder.spec.input.sheet:
+        for name in named:
+            if name not in sheets:
+                raise BeamDpError(
+                    f"{path}: input.sheet: there is no '{name}'. {suggest(name, sheets)}"
+                )
+        return list(dict.fromkeys(named))
+    heads = {name: grid for name, rows in sheets.items() if (grid := rows(HEADER_LINES))}
+    fitting = [name for name, grid in heads.items() if _header(grid, decoder)] or list(heads)
+    if len(fitting) > 1:
+        raise BeamDpError(
+            f"{path}: it is not clear which sheet holds the events ({listing(fitting)}). Name one, "
+            "or a list of them, in input.sheet."
+        )
+    return fitting
+
+
+def _decode(
+    grid: Grid, rows: range, skip: int, names: list[str], decoder: Decoder, place: str
+) -> Piece:
+    positions = decoder.wanted.positions(names, place)
+    picked = {
+        n: [_plain(grid[n][i]) if i < len(grid[n]) else None for i in positions.values()]
+        for n in rows
+    }
+    if decoder.spec.input.time:
+        timeless = (
+            decoder.times(records.from_rows(list(picked.values()), positions)) == timestamps.BAD
+        )
+        for n in itertools.compress(rows, timeless):
+            texts = list(map(as_text, grid[n]))
+            is_header = list(map(plain_name, header_names(texts))) == list(map(plain_name, names))
+            if is_header or is_furniture(
+                texts, positions, decoder, n < skip + HEAD_LINES, n >= len(grid) - FOOT_LINES
+            ):
+                del picked[n]
+    decoded = decoder.decode(records.from_rows(list(picked.values()), positions), place)
+    return make_piece(decoded, lambda row: f"{place}, row {row + 1}", list(picked))
+
+
+def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
+    with _sheets(split.path, storage) as sheets:
+        for name in _choose(sheets, decoder, split.path):
+            grid, place = sheets[name](None), f"{split.path}, sheet {name}"
+            skip, names = _header(grid, decoder) or (0, list(Sample.of_grid(grid).names))
+            for first in range(skip, len(grid), OBJECT_ROWS):
+                rows = range(first, min(first + OBJECT_ROWS, len(grid)))
+                yield functools.partial(_decode, grid, rows, skip, names, decoder, place)
+
+
+def _sample(path: str, storage: Storage) -> Sample:
+    with _sheets(path, storage) as sheets:
+        grids = {name: rows(SAMPLE_ROWS) for name, rows in sheets.items()}
+    name = max(grids, key=lambda name: len(grids[name]), default="")
+    grid = [list(map(_plain, row)) for row in grids.get(name, [])]
+    return Sample.of_grid(grid, **({"sheet": name} if len(grids) > 1 else {}))
+
+
+FORMAT = Format(
+    lambda start: archives.is_zip(start) or start.startswith(_OLD_FORMAT), _read, _sample
+)
