@@ -32,7 +32,9 @@ def spec_dict(**changes: Any) -> dict[str, Any]:
     """A small spec. Zones and outputs are replaced, and other sections merged."""
     spec = copy.deepcopy(_BASE)
     for key, value in changes.items():
-        spec[key] = value if key in ("zones", "outputs", "name") else spec.get(key, {}) | value
+        spec[key] = (
+            value if key in ("zones", "outputs", "name", "outages") else spec.get(key, {}) | value
+        )
     return spec
 
 

@@ -18,6 +18,6 @@ def main(arguments: argparse.Namespace) -> None:
         spec, arguments.signal, storage, output, model, arguments.mechanism
     )
     print(
-        f"Wrote {periods * len(spec.outputs):,} rows to {arguments.output}, with "
+        f"Wrote {plan.layout.count(0, periods):,} rows to {arguments.output}, with "
         f"{plan.mechanism}, at no privacy cost."
     )

@@ -59,7 +59,10 @@ def build_parser() -> argparse.ArgumentParser:
     init = command("init", "draft a spec from a sample of a log, on standard output")
     init.add_argument("sample", metavar="SAMPLE", help="a log file")
 
-    command("check", "show what a log holds, and publish nothing", "spec --input --json")
+    check = command("check", "show what a log holds, and publish nothing", "spec --input --json")
+    check.add_argument(
+        "--save-outages", metavar="FILE", help="write the silences that look like outages, as CSV"
+    )
 
     plan = command(
         "plan",
@@ -140,6 +143,10 @@ def build_parser() -> argparse.ArgumentParser:
         "spec --input --model --json --insecure-seed",
     )
     evaluate.add_argument("--report", metavar="FILE.html", help="also write a page with pictures")
+
+    report = command("report", "draw a release as one page that is safe to publish")
+    report.add_argument("release", metavar="RELEASE", help="the folder of a release")
+    report.add_argument("--output", required=True, metavar="FILE.html", help="the page")
 
     audit = command(
         "audit",

@@ -1,14 +1,32 @@
 """`beam-dp check`."""
 
 import argparse
+import csv
+import io
 from collections import Counter
+from pathlib import Path
 
+from beam_dp import files
 from beam_dp.cli import common
-from beam_dp.errors import listing
+from beam_dp.errors import BeamDpError, listing, printable
 from beam_dp.evaluation.survey import survey
 from beam_dp.jobs.gather import left_out
+from beam_dp.privacy import guarantee
 from beam_dp.spec.clock import format_duration
+from beam_dp.spec.outages import COLUMNS
 from beam_dp.spec.types import Spec
+
+_SHOWN = 20
+_ABOUT_OUTAGES = (
+    "These silences look like outages. An outage is published, so keep only those that your "
+    "maintenance records confirm. --save-outages FILE writes them all, for `outages:` in the spec."
+)
+
+
+def _as_csv(outages: list[dict[str, str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([COLUMNS, *(row.values() for row in outages)])
+    return text.getvalue()
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -36,8 +54,18 @@ def main(arguments: argparse.Namespace) -> int:
         for line in left_out(Counter(found["left_out"])) + [
             f"Bad row: {p}." for p in found["bad_rows"]
         ]:
-            print(line)
-    for doubt in found["doubts"]:
+            print(printable(line))
+        if found["outages"]:
+            print()
+            common.print_text(_ABOUT_OUTAGES)
+            print(*map(printable, _as_csv(found["outages"][:_SHOWN]).splitlines()), sep="\n")
+            if len(found["outages"]) > _SHOWN:
+                print(f"and {len(found['outages']) - _SHOWN:,} more")
+    if arguments.save_outages:
+        if (path := Path(arguments.save_outages)).exists():
+            raise BeamDpError(f"{path} exists, and may hold confirmed outages. Name a new file.")
+        files.write_atomically(path, _as_csv(found["outages"]).encode())
+    for doubt in [*guarantee.cautions(spec), *found["doubts"]]:
         common.LOG.warning(doubt)
     if found["bad_rows"] and spec.input.on_bad_rows == "fail":
         common.LOG.warning(

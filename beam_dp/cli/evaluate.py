@@ -1,7 +1,6 @@
 """`beam-dp evaluate`."""
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 from beam_dp import files
@@ -25,15 +24,15 @@ def _fit_range(spec: Spec, cells: Cells) -> Spec:
         return spec
     first, stop = int(cells.period.min()), int(cells.period.max()) + 1
     if clock.periods is None and stop <= limits.PERIODS:
-        clock = dataclasses.replace(clock, end=clock.start_of(stop))
-    if stop - first < 0.8 * clock.require_periods():
+        spec = spec.with_range(clock.start, clock.start_of(stop))
+    if stop - first < 0.8 * spec.time.require_periods():
         common.LOG.warning(
             "The sample covers only %s to %s. The rest of the range counts as empty, which makes "
             "a model look worse than it is: narrow time.start and time.end.",
             clock.label(first),
             clock.label(stop),
         )
-    return dataclasses.replace(spec, time=clock)
+    return spec
 
 
 def main(arguments: argparse.Namespace) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from beam_dp.cli import common
 from beam_dp.errors import BeamDpError, listing
 from beam_dp.evaluation import outlook
+from beam_dp.mechanisms.common.finish import EVENTS_UNDER_A_MEAN
 from beam_dp.plan.design import Plan, design
 from beam_dp.privacy import guarantee
 from beam_dp.spec import limits
@@ -37,10 +38,14 @@ def main(arguments: argparse.Namespace) -> None:
         raise BeamDpError(
             f"--visits {arguments.visits} is out of range. Use 1 to {limits.VISITS:,}."
         )
-    gap = max(int(parse_duration(arguments.every, spec.time.period) // spec.time.period), 1)
+    period = spec.stated_time.period
+    gap = max(int(parse_duration(arguments.every, period) // period), 1)
     target = _target(arguments.target_rmse) if arguments.target_rmse else None
     plan = design(spec, model=model, mechanism=arguments.mechanism)
-    plans, used = outlook.all_plans(spec, model, plan), set(plan.prefilter.zones)
+    plans, used = (
+        outlook.all_plans(spec, model, plan),
+        {z % len(spec.zones) for z in plan.prefilter.zones},
+    )
     baseline = plans["input_noise"].rmse if "input_noise" in plans else {}
     figures: dict[str, Any] = {
         "mechanism": plan.mechanism,
@@ -59,7 +64,7 @@ def main(arguments: argparse.Namespace) -> None:
         "guarantee": plan.stated,
         "frequent_visitor": {
             "visits": arguments.visits,
-            "every": format_duration(gap * spec.time.period),
+            "every": format_duration(gap * period),
             "epsilon": outlook.epsilon_for_visitor(plan, arguments.visits, gap),
         },
         "unused_zones": [zone for number, zone in enumerate(spec.zones) if number not in used],
@@ -132,6 +137,11 @@ def _explain(plan: Plan, plans: dict[str, Plan], figures: dict[str, Any]) -> Non
         )
     remarks = [_weigh_noises(figures)] if "other_noise" in figures else []
     remarks += plan.notes[:_SHOWN_OUTPUTS]
+    if any(output.statistic == "mean" for output in spec.outputs):
+        remarks.append(
+            f"A mean's error is given for {EVENTS_UNDER_A_MEAN} events. With ten times as many, it "
+            "is a tenth of that."
+        )
     if figures["unused_zones"]:
         remarks.append(
             f"These zones feed no output and cost no privacy: {listing(figures['unused_zones'])}."

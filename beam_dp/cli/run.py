@@ -14,6 +14,7 @@ from beam_dp.logs.suspicions import doubts
 from beam_dp.privacy import guarantee
 from beam_dp.spec.clock import parse_instant
 from beam_dp.spec.types import Spec
+from beam_dp.store.layout import Layout
 from beam_dp.transforms import context
 from beam_dp.transforms.launch.job import Job, run
 from beam_dp.transforms.launch.options import choose_runner
@@ -117,9 +118,10 @@ def _tell(job: Job, outcome: Outcome) -> None:
         warnings.insert(0, gather.NO_EVENTS)
     for warning in warnings:
         common.LOG.warning(warning)
+    rows = Layout(job.spec).count(outcome.first, outcome.stop)
     reach = f"up to {clock.label(outcome.stop)}, " if job.state or job.streaming else ""
     print(
-        f"Published {periods * outputs:,} rows (outputs: {outputs:,}; periods: {periods:,}) to "
+        f"Published {rows:,} rows (outputs: {outputs:,}; periods: {periods:,}) to "
         f"{listing(job.outputs)}, {reach}with {outcome.mechanism}."
     )
     if job.streaming and job.state and outcome.stop != clock.periods:

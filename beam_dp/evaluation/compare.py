@@ -9,12 +9,15 @@ import numpy as np
 from beam_dp import spectra
 from beam_dp.jobs import engine
 from beam_dp.jobs.gather import Gathered
+from beam_dp.mechanisms.common.assembly import make_finish
+from beam_dp.mechanisms.common.finish import add_up
 from beam_dp.mechanisms.common.group import Estimates
 from beam_dp.mechanisms.common.target import Target, build_target, has_forecast
 from beam_dp.models.model import CountModel
 from beam_dp.plan.design import Plan
 from beam_dp.privacy import keys
 from beam_dp.spec.types import Spec
+from beam_dp.store.layout import Layout
 
 MODEL_ONLY = "model_only"
 
@@ -42,7 +45,7 @@ class Comparison:
             noiseless = self.noiseless.get(mechanism, self.truth)
             parts = _rms(estimates.values - noiseless), _rms(noiseless - self.truth)
             scores[mechanism] = _scores(
-                names, _rms(estimates.stderr), _rms(missed), coverage, *parts
+                names, _rms(estimates.stderr + 0 * missed), _rms(missed), coverage, *parts
             )
         if self.model_only is not None:
             unknown = [None] * len(names)
@@ -80,7 +83,7 @@ def _filter(target: Target, counts: np.ndarray) -> np.ndarray:
 def _expected(spec: Spec, target: Target, model: CountModel, periods: int) -> np.ndarray:
     lead = max(part.lead for parts in target.expectations for part in parts)
     means = model.profile.at(spec.time.times(0, periods + lead))
-    result = np.zeros((len(spec.outputs), periods))
+    result = np.zeros((len(target.expectations), periods))
     for row, parts in zip(result, target.expectations):
         for part in parts:
             summed = np.array(part.weights) @ means[list(part.zones)]
@@ -93,13 +96,28 @@ def true_values(spec: Spec, model: CountModel | None, counts: np.ndarray) -> np.
     no model what then came to pass."""
     model = model and model.for_spec(spec)
     target, periods = build_target(spec, model), counts.shape[1]
-    if not (model and has_forecast(spec)):
+    if model and has_forecast(spec):
+        deviations = counts - model.profile.at(spec.time.times(0, periods))
+        values = _expected(spec, target, model, periods) + _filter(target, deviations)
+    else:
         values = _filter(target, counts.astype(float))
-        for output, lead in target.ahead.items():
-            values[output] = np.append(values[output], np.full(lead, np.nan))[lead:]
-        return values
-    deviations = counts - model.profile.at(spec.time.times(0, periods))
-    return _expected(spec, target, model, periods) + _filter(target, deviations)
+    for output, lead in target.ahead.items():
+        values[output] = np.append(values[output], np.full(lead, np.nan))[lead:]
+    return _as_published(spec, target, values)
+
+
+def _as_published(spec: Spec, target: Target, values: np.ndarray) -> np.ndarray:
+    """Nothing is hidden or raised to zero. A period with no row or no value has NaN."""
+    periods, outputs = values.shape[1], np.arange(len(spec.outputs))
+    for output, intervals in target.intervals.items():
+        values[[output]] = add_up(values[[output]], spec.time.places_in(intervals, 0, periods)[1])
+    finish = make_finish(range(len(values)), spec, target)
+    bare = [dataclasses.replace(o, non_negative=False, hide_below=None) for o in spec.outputs]
+    values, _ = dataclasses.replace(finish, outputs=bare, kept=1).apply(values, 0 * values)
+    layout, published = Layout(spec), np.full(values.shape, np.nan)
+    rows = layout.rows(outputs, 0, values, values)
+    published[rows.outputs, layout.periods_of(rows.times, rows.outputs)] = rows.columns[0]
+    return published
 
 
 def compare(
@@ -109,7 +127,7 @@ def compare(
     gathered: Gathered,
     seed: int | None = None,
 ) -> Comparison:
-    periods, zones = spec.time.require_periods(), range(len(spec.zones))
+    periods, zones = spec.time.require_periods(), range(spec.series)
     everything = gathered.unbounded(spec).dense(zones, 0, periods)
     truth, events = true_values(spec, model, everything), everything[spec.used_zones].sum()
     estimates, kept, noiseless, cells = {}, {}, {}, None
@@ -124,7 +142,8 @@ def compare(
         _, signal = engine.privatize(plan, cells, periods, keys.make_key("", insecure_seed=seed))
         estimates[mechanism] = engine.postfilter(plan, signal)[1]
     alone = None
-    if placed := model and model.for_spec(spec):
-        alone = _expected(spec, build_target(spec, placed), placed, periods)
+    if placed := model and not spec.scale and model.for_spec(spec):
+        target = build_target(spec, placed)
+        alone = _as_published(spec, target, _expected(spec, target, placed, periods))
         alone /= spec.privacy.expected_kept or 1
     return Comparison(spec, truth, plans, estimates, alone, kept, noiseless)

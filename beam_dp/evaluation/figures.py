@@ -64,10 +64,13 @@ def series(
     outputs = outputs or range(min(len(names), MOST_OUTPUTS))
     figure, panels = _panels([names[output] for output in outputs], 1, 2.4)
     length = int(np.clip(3 * DAY // clock.period, 200, 5000))
-    shown = slice(first, min(first + length, comparison.truth.shape[1]))
-    times = clock.times(shown.start, shown.stop - shown.start).astype("datetime64[us]")
+    stretch = np.arange(first, min(first + length, comparison.truth.shape[1]))
     estimates, colour = comparison.estimates[mechanism], _COLOURS[mechanism]
     for panel, output in zip(panels, outputs):
+        # A total has few rows, so all of them are shown.
+        is_total = comparison.spec.outputs[output].is_total
+        shown = np.flatnonzero(~np.isnan(comparison.truth[output])) if is_total else stretch
+        times = clock.start_of(shown).astype("datetime64[us]")
         value, band = estimates.values[output, shown], 1.96 * estimates.stderr[output, shown]
         if mechanism != "input_noise" and "input_noise" in comparison.estimates:
             noisy = comparison.estimates["input_noise"].values[output, shown]
@@ -100,7 +103,7 @@ def series(
         panel.xaxis.set_major_formatter(
             dates.ConciseDateFormatter(locator, ZoneInfo(clock.timezone), show_offset=False)
         )
-        panel.set_ylabel("events")
+        panel.set_ylabel(comparison.spec.outputs[output].statistic.replace("count", "events"))
         panel.margins(x=0)
     return _png(figure)
 
@@ -172,7 +175,7 @@ def responses(comparison: Comparison, mechanism: str, target: Target) -> bytes:
     outputs = range(min(len(spec.outputs), MOST_OUTPUTS))
     zones = [min(z for z, column in target.columns.items() if o in column) for o in outputs]
     titles = [
-        f"{spec.outputs[o].name[:18]}, from {list(spec.zones)[z][:12]}"
+        f"{spec.outputs[o].name[:18]}, from {list(spec.zones)[z % len(spec.zones)][:12]}"
         for o, z in zip(outputs, zones)
     ]
     figure, panels = _panels(titles, min(len(titles), 3), 2.8)

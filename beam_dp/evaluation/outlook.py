@@ -65,6 +65,7 @@ def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
         or privacy.noise == "laplace"
         or privacy.allowance
         or privacy.displaced
+        or len(target.expectations) > len(spec.outputs)
         or privacy.expected_kept
         or privacy.visits_per_zone > 1
         or (privacy.zones_per_person or math.inf) < len(zones)
@@ -91,7 +92,7 @@ def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
 
 def epsilon_for_visitor(plan: Plan, visits: int, gap: int) -> float:
     """The epsilon of a person who is in each zone for `visits` periods, `gap` or more apart."""
-    prefilter, clock = plan.prefilter, plan.spec.time
+    prefilter, clock = plan.prefilter, plan.spec.stated_time
     privacy, spend, units = prefilter.privacy, accounting.spend_of(prefilter), 1
     if privacy.unit != "release":
         times = clock.start_of(np.arange(visits) * min(gap, 366 * DAY // clock.period))
@@ -104,7 +105,7 @@ def epsilon_for_visitor(plan: Plan, visits: int, gap: int) -> float:
             visits_per_zone=visits, min_gap=gap, noise=privacy.noise
         ).bounds
         spend = dataclasses.replace(spend, shift=shift_of(prefilter.channels, bounds))
-    reach = accounting.reach_of(prefilter, clock)
+    reach = accounting.reach_of(prefilter, plan.spec.time)
     return accounting.epsilon_of([spend.over(units, reach)], privacy.delta)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from beam_dp.evaluation.silences import Silences
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.logs.pieces import Piece
 from beam_dp.logs.suspicions import doubts
@@ -18,7 +19,7 @@ _STRANGERS = 10_000  # distinct unknown sensors to keep track of
 
 
 def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
-    gatherer, clock = Gatherer(spec), spec.time
+    gatherer, silences, clock = Gatherer(spec), Silences(spec), spec.time
     strangers: Counter[str] = Counter()
     heard = np.zeros(len(spec.sensors) + 1, bool)
     problems: list[str] = []
@@ -27,6 +28,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
         events = piece.decoded.events
         gatherer.notes.update(piece.decoded.notes)
         gatherer.add(events)
+        silences.add(events)
         problems = (problems + piece.problems)[:_SHOWN]
         strangers = Counter(dict((strangers + piece.decoded.strangers()).most_common(_STRANGERS)))
         if len(events.time):
@@ -45,7 +47,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
     lengths = np.diff(edges) - 1
     return {
         "rows": notes["rows"],
-        "events": int(cells.count.sum()),
+        "events": int(cells.count[cells.zone < len(spec.zones)].sum()),
         "first": format_instant(span[0], clock.timezone) if span else None,
         "last": format_instant(span[1], clock.timezone) if span else None,
         "left_out": {
@@ -56,6 +58,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
                 "unknown_sensor",
                 "before_range",
                 "after_range",
+                "in_outage",
                 "repeated",
                 "over_bounds",
             )
@@ -69,5 +72,6 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
             for i in np.argsort(-lengths, kind="stable")[:_SHOWN]
             if lengths[i]
         ],
+        "outages": silences.found(),
         "bad_rows": problems,
     }

@@ -59,10 +59,8 @@ class Tuner:
             stop = self._like_the_release(spec, first, stop)
         rows = bounding.condensed(gathered.rows[gathered.rows["period"] < stop], spec)
         rows["period"] -= first
-        moved = dataclasses.replace(
-            clock, start=clock.start_of(first), end=clock.start_of(stop), horizon=None
-        )
-        self._spec = without_forecasts(dataclasses.replace(spec, time=moved))
+        rows["tick"] -= spec.stated_time.period_at(clock.start_of(first))
+        self._spec = without_forecasts(spec.with_range(clock.start_of(first), clock.start_of(stop)))
         self._asked, self._periods = spec, stop - first
         self._gathered = Gathered(gathered.cells, rows, Counter())
         everything = self._dense(self._gathered.unbounded(spec))
@@ -83,7 +81,7 @@ class Tuner:
         return min(stop, first + (periods or stop - first))
 
     def _dense(self, cells: Any) -> np.ndarray:
-        counts: np.ndarray = cells.dense(range(len(self._spec.zones)), 0, self._periods)
+        counts: np.ndarray = cells.dense(range(self._spec.series), 0, self._periods)
         return counts
 
     def _try(self, privacy: Privacy) -> Trial:
@@ -122,7 +120,9 @@ class Tuner:
         if privacy.allowance:
             return [[{"allowance": n} for n in _ladder(limits.ALLOWANCE)]]
         zones, used = len(privacy.events_per_visit), len(self._spec.used_zones)
-        gaps = {max(int(hours * HOUR) // self._spec.time.period, 1) for hours in (4, 1, 0.25, 0)}
+        gaps = {
+            max(int(hours * HOUR) // self._spec.stated_time.period, 1) for hours in (4, 1, 0.25, 0)
+        }
         return [
             [{"visits_per_zone": n} for n in _ladder(limits.VISITS)],
             [{"zones_per_person": n if n < used else None} for n in _ladder(used)],
@@ -158,7 +158,7 @@ class Tuner:
             "privacy"
         ]
         if "min_gap" in section:
-            section["min_gap"] = format_duration(privacy.min_gap * self._spec.time.period)
+            section["min_gap"] = format_duration(privacy.min_gap * self._spec.stated_time.period)
             section.setdefault("zones_per_person", "all")
         if section["calibration"] == "tight":
             del section["calibration"]

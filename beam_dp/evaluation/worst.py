@@ -7,6 +7,7 @@ import numpy as np
 from beam_dp import spectra
 from beam_dp.privacy.bounding import ROW, Screen
 from beam_dp.privacy.prefilter import Prefilter
+from beam_dp.privacy.sensitivity import by_kind
 from beam_dp.spec.types import Spec
 
 _SPAN = 4096
@@ -25,9 +26,12 @@ def _columns(prefilter: Prefilter) -> dict[int, dict[int, np.ndarray]]:
     return columns
 
 
-def _within_bounds(prefilter: Prefilter) -> list[Visit]:
+def _within_bounds(prefilter: Prefilter, among: set[int]) -> list[Visit]:
     """Greedily adds the visit that moves the signal most."""
-    privacy, columns = prefilter.privacy, _columns(prefilter)
+    privacy, columns = (
+        prefilter.privacy,
+        {z: c for z, c in _columns(prefilter).items() if z in among},
+    )
     laplace = privacy.noise == "laplace"  # then visits move it most when they do not meet
     longest = max(len(taps) for column in columns.values() for taps in column.values())
     span = 1
@@ -89,12 +93,15 @@ def _past_the_allowance(prefilter: Prefilter, spec: Spec) -> list[Visit]:
     for number in range(_GREEDY_PEOPLE):
         rows = np.zeros(tries, ROW)
         rows["person"], rows["count"] = b"someone", rng.integers(1, 2 + number % 3, tries)
-        rows["zone"] = rng.choice(zones[: 1 + number % 4], tries)
+        rows["zone"] = rng.choice(zones[: 1 + number % 4], tries) % len(spec.zones)
+        rows["value"] = rows["count"] * (spec.scale.most if spec.scale else 0)
         spacing = min(longest, _SPAN) * 0.5 ** (number // 4)
         rows["period"] = np.cumsum(rng.integers(int(spacing) // 2, int(spacing) + 2, tries))
+        rows["tick"] = rows["period"]
         cells = screen.step(screen.initial_state(), rows, Counter())[1]
         periods = cells.period - cells.period.min()
-        people.append(list(zip(cells.zone.tolist(), periods.tolist(), cells.count.tolist())))
+        made = zip(cells.zone.tolist(), periods.tolist(), cells.count.tolist())
+        people.append([visit for visit in made if visit[0] in columns])
 
     def size(visits: list[Visit]) -> float:
         length = max(period for _, period, _ in visits) + longest
@@ -111,7 +118,12 @@ def _past_the_allowance(prefilter: Prefilter, spec: Spec) -> list[Visit]:
 def worst_visits(prefilter: Prefilter, spec: Spec) -> list[Visit]:
     if prefilter.privacy.allowance:
         return _past_the_allowance(prefilter, spec)
-    visits = _within_bounds(prefilter)
+    zones = prefilter.zones
+    visits = [
+        v
+        for kind in by_kind(zones, prefilter.privacy)
+        for v in _within_bounds(prefilter, {zones[i] for i in kind})
+    ]
     if prefilter.privacy.displaced:  # each event also takes one from a later period
         later = max(p for _, p, _ in visits) + max(shard.memory for shard in prefilter.shards) + 1
         visits += [(zone, period + later, -events) for zone, period, events in visits]

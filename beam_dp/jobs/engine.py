@@ -72,7 +72,9 @@ def postfilter(
 
 def side_by_side(plan: Plan, parts: Sequence[Sequence[Estimates]]) -> Estimates:
     """All outputs, from the blocks of each group in the order of time."""
-    order = np.argsort([output for group in plan.groups for output in group.outputs])
+    order = np.argsort(
+        [output for group in plan.groups for output in group.outputs[: len(group.names)]]
+    )
     values, stderr = (
         np.vstack([np.hstack([getattr(block, field) for block in part]) for part in parts])[order]
         for field in ("values", "stderr")
@@ -82,9 +84,7 @@ def side_by_side(plan: Plan, parts: Sequence[Sequence[Estimates]]) -> Estimates:
 
 
 def to_table(plan: Plan, estimates: Estimates) -> pa.Table:
-    return release.to_table(
-        plan.spec.time, estimates.names, estimates.first, estimates.values, estimates.stderr
-    )
+    return plan.layout.table(estimates.first, estimates.values, estimates.stderr)
 
 
 def parts(plan: Plan, estimates: Estimates) -> Iterator[tuple[str, bytes]]:

@@ -75,6 +75,7 @@ _REMARKS = {
     "before_range": "events were before the range",
     "already_published": "events were before this run's periods, in time already published",
     "after_range": "events were after the range",
+    "in_outage": "rows fell in an outage of their sensor",
     "late": "events came too late",
     "future": "events were dated in the future",
     "repeated": "events were repeats",

@@ -28,7 +28,7 @@ FIXED = [
     *(f"time.{key}" for key in ("period", "start", "end", "horizon", "timezone")),
     *GUARANTEE,
     "privacy.expected_kept",
-    *(f"input.{key}" for key in ("person", "cumulative", "changes")),
+    *(f"input.{key}" for key in ("person", "cumulative", "changes", "value")),
     "zones",
     "outputs",
 ]
@@ -79,6 +79,8 @@ class Ongoing:
             request.spec.input.ignore_zeros > state.origin.spec.input.ignore_zeros
         ):
             changed.append("input.ignore_zeros")
+        if bool(request.spec.outages) != bool(state.origin.spec.outages):
+            changed.append("whether there are outages")
         if changed:
             raise BeamDpError(
                 f"{', '.join(changed)} changed since this release began, and its one guarantee "

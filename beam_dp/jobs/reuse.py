@@ -12,6 +12,7 @@ from beam_dp.mechanisms.zero_forcing.postfilter import is_invertible
 from beam_dp.plan.design import Plan, design_for_signal
 from beam_dp.privacy import keys
 from beam_dp.spec.clock import Clock
+from beam_dp.spec.outputs import misfit
 from beam_dp.spec.types import BOUNDS, PRIVACY_CHOICES, Spec
 from beam_dp.storage.local import Storage, join
 from beam_dp.store import release, signal
@@ -19,7 +20,8 @@ from beam_dp.store.model import Model
 from beam_dp.store.state import SIGNAL_FOLDER
 
 GUARANTEE = [
-    f"privacy.{key}" for key in ("epsilon", "delta", "allowance", *BOUNDS, *PRIVACY_CHOICES)
+    f"privacy.{key}"
+    for key in ("epsilon", "delta", "allowance", "value_range", *BOUNDS, *PRIVACY_CHOICES)
 ]
 
 
@@ -60,11 +62,12 @@ def fit_to_signal(spec: Spec, folder: str, storage: Storage) -> Model:
     from beam_dp.models.signal_fit import fit_signal  # slow to import
 
     origin, values = _load(folder, storage, spec, ["time.period", "zones"])
-    own, names = list(origin.prefilter.pools), list(spec.zones)
+    names = list(spec.zones)
+    own = [number for number, zones in origin.prefilter.pools.items() if zones[0] < len(names)]
     channels, values = [origin.prefilter.channels[number] for number in own], values[own]
     shapes = {id(channel.feeds[0].taps): channel.feeds[0].taps for channel in channels}
     whole = origin.spec.time.periods
-    if not mechanisms.named(origin.mechanism).measures_zones or not all(
+    if not (own and mechanisms.named(origin.mechanism).measures_zones) or not all(
         len(g) == whole or is_invertible(g) for g in shapes.values()
     ):
         raise BeamDpError(
@@ -72,7 +75,7 @@ def fit_to_signal(spec: Spec, folder: str, storage: Storage) -> Model:
             "the signal of a zfe release."
         )
     found = fit_signal(
-        origin.spec,
+        dataclasses.replace(origin.spec, outages=spec.outages or origin.spec.outages),
         values / np.array([[channel.sigma] for channel in channels]),
         [channel.feeds[0].taps / channel.sigma for channel in channels],
         [[names[zone] for zone in channel.feeds[0].zones] for channel in channels],
@@ -111,8 +114,15 @@ def apply_to_signal(
     output.finish_interrupted()
     output.require_empty()
     # The guarantee is the signal's, and so is the way in which its events were read.
+    spec = spec.measured_by(origin.spec.time.length)
+    if spec.finer and (misfit(spec) or not all(output.is_total for output in spec.outputs)):
+        raise BeamDpError(
+            f"{folder}: this signal has one value per {spec.time.length}, as its release had only "
+            "totals. Ask for totals over whole such periods."
+        )
     clock = _within(spec.time, origin.spec.time, values.shape[1])
-    spec = dataclasses.replace(spec, input=origin.spec.input, time=clock)
+    spec = dataclasses.replace(spec, input=origin.spec.input)
+    spec = spec if clock == spec.time else spec.with_range(clock.start, int(clock.end or 0))
     plan = design_for_signal(spec, origin.prefilter, origin.mechanism, model, mechanism)
     _, estimates = engine.postfilter(plan, values[:, : spec.time.periods])
     if estimates.misfits:

@@ -21,7 +21,7 @@ class Wanted:
             source.where, "input.where"
         )
         self.keys |= {name: "input.sensor" for name in source.sensor if name != FILE_NAME}
-        for key in ("count", "person", "id"):
+        for key in ("count", "person", "id", "value"):
             if name := getattr(source, key):
                 self.keys[name] = f"input.{key}"
         self.optional = [name for name in spec.sensors if name not in self.keys] * bool(source.wide)

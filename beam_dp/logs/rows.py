@@ -127,6 +127,11 @@ class Decoder:
             events, good = self._narrow(
                 columns, dataclasses.replace(unplaced, sensor=numbers), kept, faults
             )
+        if (
+            self.spec.outages
+            and (out := good & self.spec.outages.hold(events.sensor, events.time)).any()
+        ):
+            good, notes["in_outage"] = good & ~out, int(np.count_nonzero(out))
         if source.is_sequence:
             readings = matches.astype(np.int64) if source.changes else events.count
             events = dataclasses.replace(events, count=None, value=readings)
@@ -181,10 +186,11 @@ class Decoder:
 
     def _matters(self, events: EventBatch) -> np.ndarray:
         """Whether a published value could depend on each of these."""
-        clock = self.spec.time
-        return self._history | (events.time >= clock.start) & (
+        clock, outages = self.spec.time, self.spec.outages
+        is_due = self._history | (events.time >= clock.start) & (
             events.time < (clock.stop or 1 << 62)
         )
+        return is_due & ~outages.hold(events.sensor, events.time) if outages else is_due
 
     def _counts(
         self, columns: Columns, name: str, events: EventBatch, needed: np.ndarray, faults: _Faults
@@ -208,6 +214,19 @@ class Decoder:
             counts = self._counts(columns, source.count, events, known, faults)
             kept = kept & ~(known & (counts < 0))
             events = dataclasses.replace(events, count=np.maximum(counts, 0))
+        if source.value and (scale := self.spec.scale):
+            numbers, name = values.parse_values(columns[source.value]), source.value
+            # An interval with no events has no mean to report.
+            bad = known & ~np.isfinite(numbers) & (events.count is None or events.count > 0)
+            faults.add(
+                bad & self._matters(events),
+                lambda text: f"the value in '{name}' is {text or 'missing'!r}. Make it a number",
+                name,
+            )
+            kept, events = (
+                kept & ~bad,
+                dataclasses.replace(events, value=scale.steps(np.nan_to_num(numbers))),
+            )
         if source.person:
             faults.add_missing(known & (events.person == b""), "person", source.person)
         return events, kept & ~faults.rows()

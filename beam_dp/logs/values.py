@@ -25,6 +25,7 @@ _GROUPED = re.compile(
 _WHOLE = re.compile(r"(-?\d+)\.0+", re.ASCII)
 _DIGITS = re.compile(r"(0*)([1-9]\d*|0)(?:\.0+)?", re.ASCII)
 _FLOAT_TEXT = re.compile(r"-?(?:\d(?:[.,]\d+)?[eE]\+\d+|(\d+\.0+))", re.ASCII)
+_DECIMALS = Input(round_counts=True)
 
 
 def as_text(value: Any) -> str:
@@ -100,6 +101,8 @@ def as_number(value: Any, source: Input) -> Decimal | None:
 
 
 def _limit(source: Input) -> int:
+    if source.value:
+        return limits.VALUE_COUNT
     return limits.REGISTER if source.cumulative or source.max_count else limits.COUNT
 
 
@@ -123,6 +126,18 @@ def parse_counts(column: pa.Array, source: Input) -> np.ndarray:
         if source.max_count and not source.cumulative
         else counts
     )
+
+
+def parse_values(column: pa.Array) -> np.ndarray:
+    """Each row's number, or NaN. A comma is for decimals unless it cannot be."""
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+    def number(value: Any) -> float:
+        found = as_number(value, _DECIMALS)
+        return np.nan if found is None else float(found)
+
+    return map_distinct(column, number, np.float64)
 
 
 def count_cause(name: str, text: str, source: Input) -> str:

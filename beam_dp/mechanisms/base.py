@@ -45,7 +45,7 @@ class Mechanism(abc.ABC):
 
     def check_signal(self, brief: Brief, prefilter: Prefilter) -> None:
         """Refuses outputs that a signal which this mechanism made earlier cannot give."""
-        columns, names = brief.target.columns, list(brief.spec.zones)
+        columns, names = brief.target.columns, [*brief.spec.zones] * 2
         if missing := columns.keys() - set(prefilter.zones):
             raise BeamDpError(
                 f"The zone '{names[min(missing)]}' fed no output when this signal was made, so it "

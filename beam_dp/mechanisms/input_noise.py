@@ -10,8 +10,13 @@ class InputNoise(ZeroForcingMechanism):
 
     def prefilter(self, brief: Brief) -> Prefilter:
         taps = factor.identity(brief.spec.privacy)
-        channels = [Channel((Feed((zone,), taps),), 1.0) for zone in brief.target.columns]
-        return calibrate(channels, brief.spec.privacy)
+        privacy, scale = brief.spec.privacy, brief.spec.scale
+        sigmas = {
+            z: scale.most if scale and z >= len(brief.spec.zones) else 1.0
+            for z in brief.target.columns
+        }
+        channels = [Channel((Feed((zone,), taps),), sigma) for zone, sigma in sigmas.items()]
+        return calibrate(channels, privacy)
 
 
 MECHANISM = InputNoise()

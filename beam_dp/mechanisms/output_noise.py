@@ -9,8 +9,8 @@ import numpy as np
 from beam_dp.errors import BeamDpError
 from beam_dp.mechanisms.base import Brief, Mechanism, Postfilter
 from beam_dp.mechanisms.common.assembly import Filters, assemble
+from beam_dp.mechanisms.common.finish import Uncertainty, summed_up
 from beam_dp.mechanisms.common.fir import Kernel, weighted_stage
-from beam_dp.mechanisms.common.group import Uncertainty
 from beam_dp.mechanisms.common.target import Entry, Target
 from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate, gain
 from beam_dp.spec import limits
@@ -67,6 +67,10 @@ class OutputNoise(Mechanism):
     measures_zones = False
 
     def prefilter(self, brief: Brief) -> Prefilter:
+        if any(output.statistic != "count" for output in brief.spec.outputs):
+            raise BeamDpError(
+                "output_noise publishes counts only. For sums and means, use zfe or adaptive."
+            )
         return calibrate(_channels(brief.target, _scales(brief.target)[0]), brief.spec.privacy)
 
     def postfilter(self, brief: Brief, prefilter: Prefilter) -> Postfilter:
@@ -76,6 +80,10 @@ class OutputNoise(Mechanism):
             sigma = channel.sigma / scale
             filters.stages.append(weighted_stage(output, [output], [sigma], identity))
             filters.errors[output] = Uncertainty(np.array([sigma**2]))
+            if intervals := brief.target.intervals.get(output):
+                filters.errors[output] = summed_up(
+                    [(np.ones(1), np.ones(1), sigma**2)], intervals, brief.target.clock
+                )
         return Postfilter(assemble(brief, prefilter, filters))
 
     def check_signal(self, brief: Brief, prefilter: Prefilter) -> None:

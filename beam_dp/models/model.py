@@ -159,7 +159,7 @@ class CountModel:
         places = [numbers[zone] for zone in self.zones]
 
         def spread(rows: np.ndarray) -> np.ndarray:
-            result = np.zeros((len(names), *rows.shape[1:]), rows.dtype)
+            result = np.zeros((spec.series, *rows.shape[1:]), rows.dtype)
             result[places] = rows
             return result
 
@@ -176,7 +176,9 @@ class CountModel:
                 for group in self.groups
             ),
             holdout=held and Holdout(held.start, spread(held.counts), spread_profile(held.profile)),
-            armax=tuple(dataclasses.replace(each, b=spread(each.b)) for each in self.armax),
+            armax=tuple(
+                dataclasses.replace(each, b=spread(each.b)[: len(names)]) for each in self.armax
+            ),
         )
 
     def _unsuited(self, cause: str) -> BeamDpError:

@@ -71,6 +71,14 @@ def _covariances(signal: np.ndarray, filters: list[np.ndarray], period: int) -> 
     return parts
 
 
+def _without_gaps(signal: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Measured periods, repeated, take the place of the others."""
+    for row, known in zip(signal, measured):
+        if known.any():
+            row[~known] = np.resize(row[known], np.count_nonzero(~known))
+    return signal
+
+
 def fit_signal(
     spec: Spec, signal: np.ndarray, filters: list[np.ndarray], pools: list[list[str]]
 ) -> CountModel:
@@ -83,11 +91,15 @@ def fit_signal(
     counts = np.array(
         [spectra.convolve(row, spectra.series_inverse(g, n))[:n] for row, g in zip(signal, filters)]
     )
-    everywhere = np.ones(counts.shape, bool)
+    measured, numbers = np.ones(counts.shape, bool), {name: n for n, name in enumerate(spec.zones)}
+    for row, pool in zip(measured, pools) if spec.outages else ():
+        assert spec.outages
+        row &= (spec.outages.in_periods([numbers[z] for z in pool], clock, 0, n) == 1).all(axis=0)
     profile, residuals = fit_profile(
-        counts, clock.times(0, n), clock.period, clock.timezone, everywhere, filters
+        counts, clock.times(0, n), clock.period, clock.timezone, measured, filters
     )
     centred = np.array([spectra.convolve(row, g)[:n] for row, g in zip(residuals, filters)])
+    centred = _without_gaps(centred, measured)
     channel_of = np.repeat(np.arange(len(pools)), [len(pool) for pool in pools])
     share = 1 / np.bincount(channel_of)[channel_of]
     lags = lag_ranges(clock.period, n)

@@ -18,6 +18,7 @@ from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec import limits
 from beam_dp.spec.filters import Filter
 from beam_dp.spec.types import NOISES, Spec, Term
+from beam_dp.store.layout import Layout
 from beam_dp.store.model import read_model
 
 
@@ -44,6 +45,10 @@ class Plan:
     def stated(self) -> dict[str, Any]:
         """The guarantee in numbers."""
         return guarantee.in_numbers(self.spec, self.prefilter)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.spec)
 
     @property
     def mse(self) -> float:

@@ -14,6 +14,9 @@ are added in integers. The total is checked at each event that is kept, so it en
 With Laplace noise, an event costs the ℓ1 norm of its response over Δ₁, rounded up, and the triangle
 inequality does the rest. A release that ends cuts Gu short, which only lowers either norm.
 
+With `input.value`, an event also moves the sum of its zone's values, by an amount x that the range
+bounds. That adds Σ xᵢxⱼKᵢⱼ, so a pair is charged the largest x² times |K|, whatever its values are.
+
 What is kept depends on the person's own events in that unit, and on no later ones. So removing
 them changes the counts by u exactly, and a stream keeps what a batch job keeps.
 """
@@ -33,7 +36,9 @@ _ONE = 1 << 24  # the cost of one event in the zone where it weighs most
 _LEAST = _ONE >> 6  # no event is cheaper, which bounds the work and the state per person
 _FLOAT_ERROR = 1e-10  # relative, of a sum of up to 2²⁰ floats
 
-_Overlap = tuple[tuple[tuple[int, int, float], int], ...]  # (taps, taps, sigma), and how often
+_Overlap = tuple[
+    tuple[tuple[int, int, float, int], int], ...
+]  # taps, taps, sigma, `_most`; how often
 
 
 class Allowance:
@@ -48,8 +53,14 @@ class Allowance:
         self._tables: dict[_Overlap, np.ndarray] = {}
         # Zones that feed the same channels alike are of one kind.
         kinds: dict[tuple[tuple[int, int], ...], int] = {}
-        self._kind = np.zeros(len(privacy.events_per_visit), np.int64)
-        for zone, column in columns.items():
+        zones = privacy.values_from or len(privacy.events_per_visit)
+        self._kind = np.zeros(zones, np.int64)
+        # The most that an event adds to the input of each channel that sums values.
+        self._most = {
+            c: privacy.events_per_visit[z] for z, own in columns.items() if z >= zones for c in own
+        }
+        for zone in sorted({series % zones for series in columns}):
+            column = columns.get(zone, {}) | columns.get(zone + zones, {})
             feeds = tuple((channel, id(taps)) for channel, taps in column.items())
             self._kind[zone] = kinds.setdefault(feeds, len(kinds))
         self._feeds = list(map(dict, kinds))
@@ -62,25 +73,32 @@ class Allowance:
         if not self._linear:
             return int(self._table(self._overlap(kind, kind))[0])
         norm = sum(
-            int(np.abs(self._taps[name]).sum()) * noise.laplace_rate(self._channels[c].sigma)
+            int(np.abs(self._taps[name]).sum())
+            * noise.laplace_rate(self._channels[c].sigma)
+            * self._most.get(c, 1)
             for c, name in self._feeds[kind].items()
         )
         return math.ceil(norm * self._scale * (1 + _FLOAT_ERROR))
 
     def _overlap(self, earlier: int, later: int) -> _Overlap:
         a, b = self._feeds[earlier], self._feeds[later]
-        return tuple(Counter((a[c], b[c], self._channels[c].sigma) for c in a if c in b).items())
+        return tuple(
+            Counter(
+                (a[c], b[c], self._channels[c].sigma, self._most.get(c, 0)) for c in a if c in b
+            ).items()
+        )
 
     def _table(self, overlap: _Overlap) -> np.ndarray:
         """The cost of a pair of events at each lag. The last entry, 0, holds for longer ones."""
         if overlap not in self._tables:
-            length = max((len(self._taps[a]) for (a, _, _), _ in overlap), default=0) + 1
+            length = max((len(self._taps[a]) for (a, *_), _ in overlap), default=0) + 1
             total = np.zeros(length)
-            for (a, b, sigma), copies in overlap:
+            for (a, b, sigma, most), copies in overlap:
                 exact = sensitivity.correlate(self._taps[a], self._taps[b])[
                     len(self._taps[b]) - 1 :
                 ]
                 term = spectra.pad(exact * (copies * self._scale / sigma**2), length)
+                term = np.abs(term) * most**2 if most else term
                 total += term + _FLOAT_ERROR * np.abs(term)
             self._tables[overlap] = np.ceil(total).astype(np.int64)
         return self._tables[overlap]

@@ -20,13 +20,14 @@ import numpy as np
 
 from beam_dp.privacy import sequences
 from beam_dp.privacy.allowance import Allowance
-from beam_dp.privacy.counting import Cells, EventBatch, Locator, sum_cells
+from beam_dp.privacy.counting import Cells, EventBatch, Locator, sum_cells, with_values
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.privacy.sorting import order_by, ranks, starts
 from beam_dp.spec.types import Spec
 
-# Within a person, zone and period, rows that share a token or a slot are one event. An empty
-# token and slot 0 are shared with nothing.
+# A tick is a period of the spec's stated clock, and `value` is the sum over the row's events.
+# Within a person, zone and tick, rows that share a token or a slot are one event. An empty token
+# and slot 0 are shared with nothing.
 ROW = np.dtype(
     [
         ("person", "S16"),
@@ -59,6 +60,9 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
         rows["person"] = np.array(digests, "S16")[batch.sensor]
         rows["tick"], rows["value"], rows["count"] = batch.time, batch.value, locator.is_due(batch)
         return rows
+    rows["tick"] = spec.finer.period_of(batch.time) if spec.finer else rows["period"]
+    if batch.value is not None:
+        rows["value"] = rows["count"] * batch.value
     if spec.input.person:
         assert batch.person is not None
         rows["person"] = batch.person
@@ -68,7 +72,7 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
             words[:, 0] += units * _ODD
             rows["person"] = words.view("S16")[:, 0]
     if spec.input.debounce:
-        slot = (batch.time - spec.time.start_of(rows["period"])) // spec.input.debounce
+        slot = (batch.time - spec.stated_time.start_of(rows["tick"])) // spec.input.debounce
         rows["slot"] = slot * len(spec.sensors) + batch.sensor + 1
         rows["count"] = np.minimum(rows["count"], 1)
     if batch.token is not None:
@@ -87,10 +91,15 @@ def lanes_of(rows: np.ndarray, lanes: int, spec: Spec) -> np.ndarray:
 
 
 def condensed(rows: np.ndarray, spec: Spec) -> np.ndarray:
-    """One row per person, zone and period, in that order, with repeats counted once."""
-    columns = [ranks(rows["person"]), rows["zone"], rows["period"], ranks(rows["token"])]
+    """One row per person, zone and tick, in that order, with repeats counted once."""
+    columns = [
+        ranks(rows["person"]),
+        rows["zone"],
+        rows["tick"] + rows["period"],
+        ranks(rows["token"]),
+    ]
     slots = [rows["slot"]] if spec.input.debounce else []
-    order = order_by(*columns, -rows["count"], *slots)
+    order = order_by(*columns, -rows["count"], rows["value"], *slots)
     rows, columns = rows[order], [column[order] for column in columns]
     counted = rows["count"] * (starts(*columns) | (rows["token"] == b""))
     first = np.flatnonzero(starts(*columns[:3]))
@@ -101,6 +110,8 @@ def condensed(rows: np.ndarray, spec: Spec) -> np.ndarray:
     visits = rows[first]
     visits["token"], visits["slot"] = b"", 0
     visits["count"] = np.add.reduceat(counted, first)
+    if spec.input.value:
+        visits["value"] = np.add.reduceat(rows["value"] * (counted > 0), first)
     return visits
 
 
@@ -118,7 +129,7 @@ class Screen:
     def _measured(self) -> np.ndarray:
         """Other zones use up nobody's bounds."""
         zones = self.prefilter.zones if self.prefilter else self.spec.used_zones
-        return np.isin(np.arange(len(self.spec.zones)), zones)
+        return np.isin(np.arange(len(self.spec.zones)), np.remainder(zones, len(self.spec.zones)))
 
     @functools.cached_property
     def _allowance(self) -> Allowance:
@@ -150,7 +161,13 @@ class Screen:
         if stop is not None and self.spec.input.person and self.spec.privacy.unit != "release":
             clock, units = self.spec.time, self.spec.time.by(self.spec.privacy.unit)
             begun = units.start_of(units.period_at(clock.start_of(stop)))
-            usage = usage[usage["last"] >= clock.period_at(begun)]
+            ticks = clock if self.spec.privacy.allowance else self.spec.stated_time
+            usage = usage[usage["last"] >= ticks.period_at(begun)]
+        if self.spec.scale:
+            zones = len(self.spec.zones)
+            return usage, with_values(
+                rows["zone"], rows["period"], rows["count"], rows["value"], zones
+            )
         return usage, sum_cells(rows["zone"], rows["period"], rows["count"])
 
     def _allow(self, usage: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,16 +177,26 @@ class Screen:
         fresh["visits"], fresh["last"] = visits["count"], visits["period"]
         table = np.concatenate([usage, fresh])
         columns = [ranks(table["person"]), table["last"], table["zone"]]
-        order = order_by(*columns)
+        ticks = [np.append(np.zeros(len(usage), int), visits["tick"])] if self.spec.finer else []
+        order = order_by(*columns, *ticks)
         table["visits"][order] = self._allowance.keep(
             *(column[order] for column in (*columns, table["visits"]))
         )
-        visits["count"] = table["visits"][len(usage) :]
-        return table[table["visits"] > 0], visits[visits["count"] > 0]
+        return table[table["visits"] > 0], self._cut(visits, table["visits"][len(usage) :])
+
+    def _cut(self, visits: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """The events that are kept of a visit each get its mean value."""
+        visits, most = visits[most > 0], most[most > 0]
+        kept = np.minimum(visits["count"], most)
+        if scale := self.spec.scale:
+            total = np.rint(visits["value"] * (kept / visits["count"]))
+            visits["value"] = np.clip(total, -kept * scale.most, kept * scale.most)
+        visits["count"] = kept
+        return visits
 
     def _bound(self, usage: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Keeps a person's first zones, first visits to each, and first events of each visit."""
-        privacy, period = self.spec.privacy, visits["period"]
+        privacy, period = self.spec.privacy, visits["tick"]
         begins = starts(visits["person"], visits["zone"])
         first = np.flatnonzero(begins)
         # `table` has a row for each person and zone, old or new; `at` finds those of this block.
@@ -206,6 +233,5 @@ class Screen:
             keep[found] = True
             table["visits"][at[active]] += 1
             table["last"][at[active]] = period[found]
-        kept = visits[keep]
-        kept["count"] = np.minimum(kept["count"], np.array(privacy.events_per_visit)[kept["zone"]])
-        return table[table["visits"] > 0], kept
+        most = np.array(privacy.events_per_visit)[visits["zone"]] * keep
+        return table[table["visits"] > 0], self._cut(visits, most)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
 
 _COMPACT_AT = 1 << 20
+_LARGEST = 1 << 44  # beyond the most events times the largest value
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -24,7 +24,7 @@ class EventBatch:
     count: np.ndarray | None = None
     person: np.ndarray | None = None  # 16-byte digests
     token: np.ndarray | None = None  # 16-byte digests of ids; empty where an event has none
-    value: np.ndarray | None = None  # a register's reading, or whether the row matches
+    value: np.ndarray | None = None  # in steps; or a register's reading; or whether the row matches
 
     def take(self, rows: np.ndarray) -> EventBatch:
         columns = {name: c for name, c in vars(self).items() if isinstance(c, np.ndarray)}
@@ -85,7 +85,7 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
 def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) -> Cells:
     """One entry per cell, ordered by zone and period. No `count` means one event a row.
 
-    Sums stop at the limit on counts, as the pre-filter would cut them, so none can overflow.
+    Sums stop far beyond the limits, where the pre-filter cuts them anyway, so none can overflow.
     """
     first = int(period.min()) if len(period) else 0
     span = int(period.max(initial=first)) - first + 1
@@ -103,8 +103,15 @@ def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) ->
     return Cells(
         zones.astype(np.int32),
         _narrowed(offsets + first),
-        _narrowed(np.minimum(sums[used], limits.COUNT)),
+        _narrowed(np.clip(sums[used], -_LARGEST, _LARGEST)),
     )
+
+
+def with_values(
+    zone: np.ndarray, period: np.ndarray, count: np.ndarray, total: np.ndarray, zones: int
+) -> Cells:
+    """The cells of the counts, and after all zones those of the sums of their values."""
+    return sum_cells(np.append(zone, zone + zones), np.tile(period, 2), np.append(count, total))
 
 
 def merge_cells(pieces: Sequence[Cells]) -> Cells:
@@ -141,6 +148,7 @@ class Locator:
         self._first = spec.time.start if first is None else first
         self._stop = spec.time.stop if stop is None else stop
         sizes = [len(sensors) for sensors in spec.zones.values()]
+        self._zones = len(sizes)
         self._zone_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
     def select(self, batch: EventBatch, notes: Counter[str]) -> EventBatch:
@@ -176,4 +184,7 @@ class Locator:
         return self._zone_of.take(batch.sensor), self._clock.period_of(times)
 
     def cells(self, batch: EventBatch) -> Cells:
-        return sum_cells(*self.place(batch), batch.count)
+        if batch.value is None:
+            return sum_cells(*self.place(batch), batch.count)
+        count = np.ones(len(batch.time), np.int64) if batch.count is None else batch.count
+        return with_values(*self.place(batch), count, count * batch.value, self._zones)

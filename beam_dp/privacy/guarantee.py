@@ -5,7 +5,7 @@ from typing import Any
 
 from beam_dp.privacy import accounting
 from beam_dp.privacy.prefilter import Prefilter
-from beam_dp.spec.clock import format_duration
+from beam_dp.spec.clock import DAY, WEEK, clock_changes, format_duration, format_instant
 from beam_dp.spec.types import Spec
 
 NOT_PRIVATE = (
@@ -19,14 +19,16 @@ def _counted(number: int, noun: str) -> str:
 
 
 def _bounds(spec: Spec) -> str:
-    privacy, period = spec.privacy, spec.time.period
+    privacy, period = spec.privacy, spec.stated_time.period
     scope = "over the whole release" if privacy.unit == "release" else f"in that {privacy.unit}"
     most, least = max(privacy.events_per_visit), min(privacy.events_per_visit)
     events = _counted(most, "event") if most == least else f"{least} to {most} events, by zone,"
     zones = "any number of zones"
     if privacy.zones_per_person is not None:
         zones = f"at most {_counted(privacy.zones_per_person, 'zone')}"
-    length = f"one {spec.time.calendar}" if spec.time.calendar else format_duration(period)
+    length = (
+        f"one {spec.stated_time.calendar}" if spec.stated_time.calendar else format_duration(period)
+    )
     visits = f"at most {_counted(privacy.visits_per_zone, 'period')} of {length}"
     if privacy.visits_per_zone > 1 and privacy.min_gap > 1:
         visits += f", {format_duration(privacy.min_gap * period)} or more apart"
@@ -99,13 +101,17 @@ def in_numbers(spec: Spec, prefilter: Prefilter) -> dict[str, Any]:
             f"Someone who is there every day gets epsilon {regular_visitor(over)}, at delta "
             f"{privacy.delta:g}."
         )
+    if scale := spec.scale:
+        sentences.append(
+            f"It covers values too, which are held within {scale.low:g} and {scale.high:g}."
+        )
     if privacy.expected_kept:
         sentences.append(
             f"Values are divided by {privacy.expected_kept:g}, the share of events that is "
             "expected to be kept."
         )
     bounds = {
-        "min_gap": format_duration(spec.privacy.min_gap * spec.time.period),
+        "min_gap": format_duration(spec.privacy.min_gap * spec.stated_time.period),
         "zones_per_person": privacy.zones_per_person,
     }
     return {
@@ -127,6 +133,19 @@ def cautions(spec: Spec) -> list[str]:
         found.append(
             f"delta {privacy.delta:g} is too large for a real release: it is roughly the chance "
             "that the guarantee fails. Use 1e-6 or less."
+        )
+    clock = spec.stated_time
+    lengths = {clock.length, *(output.interval for output in spec.outputs if output.interval)}
+    fixed = [
+        each for each in map(clock.by, sorted(lengths)) if not (each.calendar or each.period % DAY)
+    ]
+    if fixed and (changes := clock_changes(clock.timezone, clock.start, clock.foreseen)):
+        key = "period" if fixed[0] == clock else "per"
+        found.append(
+            f"{fixed[0].length} is a fixed length, and the clocks change on "
+            f"{format_instant(changes[0][0], clock.timezone)[:10]}. From then on, periods no longer "
+            f"begin at the same local time. For the local calendar, use `{key}: "
+            f"{'day' if fixed[0].period % WEEK else 'week'}`."
         )
     if privacy.epsilon > 10:
         found.append(f"epsilon {privacy.epsilon:g} protects very little. 0.1 to 3 is usual.")

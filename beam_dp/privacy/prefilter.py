@@ -87,8 +87,10 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
         one = sensitivity.absolute_bound(columns, rates, privacy)
         return one * math.floor(privacy.allowance or 1) * sensitivity.ROUND_UP
     zones, bounder, bounds = list(columns), sensitivity.Bounder(privacy), []
-    for group in linked(columns.values()):
-        members = [zones[i] for i in group]
+    groups = [[zones[i] for i in group] for group in linked(columns.values())]
+    for members in groups:
+        if len(sensitivity.by_kind(members, privacy)) > 1:
+            raise BeamDpError("The pre-filter is damaged: a channel has both counts and values.")
         sigmas = {number: channels[number].sigma for zone in members for number in columns[zone]}
         sigma = min(sigmas.values())
         weights = {number: (sigma / own) ** 2 for number, own in sigmas.items()}
@@ -96,7 +98,11 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
         bounds.append(
             bounder.group([columns[zone] for zone in members], events, weights) / sigma**2
         )
-    squared = sensitivity.worst_person(bounds, privacy.zones_per_person)
+    kinds = sensitivity.by_kind([members[0] for members in groups], privacy)
+    squared = sum(
+        sensitivity.worst_person([bounds[i] for i in kind], privacy.zones_per_person)
+        for kind in kinds
+    )
     return math.sqrt(squared * (privacy.allowance or 1)) * sensitivity.ROUND_UP
 
 
@@ -153,14 +159,19 @@ class Prefilter:
     def cap(self) -> int:
         """A public cap on counts that rules out overflow. It is the same in every channel, so
         capping never widens a difference."""
-        return min(limits.COUNT, (1 << 62) // max(gain(self.channels), 1))
+        return min(limits.COUNT, self._room)
+
+    @functools.cached_property
+    def _room(self) -> int:
+        return (1 << 62) // max(gain(self.channels), 1)
 
     @functools.cached_property
     def shards(self) -> tuple[Shard, ...]:
         size = -(-len(self.channels) // MAX_SHARDS)
         starts = range(0, len(self.channels), size)
+        values = (self.privacy.values_from or math.inf, self._room)
         return tuple(
-            Shard(first, self.channels[first : first + size], self.cap, self.privacy.noise)
+            Shard(first, self.channels[first : first + size], self.cap, self.privacy.noise, values)
             for first in starts
         )
 
@@ -230,6 +241,10 @@ class Shard:
     channels: tuple[Channel, ...]
     cap: int
     noise: str
+    values: tuple[float, int] = (
+        math.inf,
+        0,
+    )  # the first series of values, and their cap either way
 
     @functools.cached_property
     def zones(self) -> list[int]:
@@ -252,7 +267,9 @@ class Shard:
     def filter(self, state: ShardState, counts: np.ndarray) -> tuple[ShardState, np.ndarray]:
         """Gu, exactly. It is still private."""
         periods = counts.shape[1]
-        window = np.concatenate([state.counts, np.clip(counts, 0, self.cap)], 1, dtype=np.int64)
+        is_value, most = np.array(self.zones)[:, None] >= self.values[0], self.values[1]
+        capped = np.clip(counts, is_value * -most, np.where(is_value, most, self.cap))
+        window = np.concatenate([state.counts, capped], 1, dtype=np.int64)
         rows = {zone: row for row, zone in enumerate(self.zones)}
         filtered = np.zeros((len(self.channels), periods), np.int64)
         for values, channel in zip(filtered, self.channels):

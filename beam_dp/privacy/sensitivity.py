@@ -150,6 +150,18 @@ class Bounder:
         return self._known[name]
 
 
+def by_kind(zones: Sequence[int], privacy: Privacy) -> list[list[int]]:
+    """The positions of the counts among these series, and those of the values.
+
+    A person's zones have both, so each kind has its own worst case, and the two add up.
+    """
+    border = privacy.values_from or math.inf
+    kinds = [
+        [i for i, z in enumerate(zones) if (z >= border) == is_value] for is_value in (False, True)
+    ]
+    return [kind for kind in kinds if kind]
+
+
 def worst_person(groups: Sequence[np.ndarray], zones: int | None) -> float:
     """Δ² over groups that share no channel, where groups[g][j] bounds j + 1 zones of group g.
 
@@ -177,5 +189,6 @@ def absolute_bound(columns: dict[int, Column], rates: Sequence[float], privacy: 
         privacy.events_per_visit[zone] * math.fsum(norms[id(g)] * rates[c] for c, g in own.items())
         for zone, own in columns.items()
     ]
-    worst = sorted(each, reverse=True)[: privacy.zones_per_person]
+    kinds = (sorted((each[i] for i in kind), reverse=True) for kind in by_kind([*columns], privacy))
+    worst = [one for kind in kinds for one in kind[: privacy.zones_per_person]]
     return privacy.visits_per_zone * math.fsum(worst) * (2 if privacy.displaced else 1)

@@ -251,6 +251,19 @@ class Clock:
         inside = edges[self.start_of(self.period_of(edges)) != edges]
         return int(inside[0]) if len(inside) else None
 
+    def most_within(self, longer: "Clock") -> int:
+        """The most of these periods that one of `longer` can touch."""
+        if not (self.calendar or longer.calendar):
+            return -(-longer.period // self.period) + bool(longer.period % self.period)
+        edges = longer.times(0, longer.period_at(longer.foreseen - 1) + 2)
+        return int((self.period_of(edges[1:] - 1) - self.period_of(edges[:-1])).max()) + 1
+
+    def places_in(self, longer: "Clock", first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For some periods: the period of `longer` that each is in, and its place in that one."""
+        numbers = longer.period_of(np.maximum(self.times(first, count), self.start))
+        begun = self.period_of(np.maximum(longer.start_of(numbers), self.start))
+        return numbers, np.arange(first, first + count) - begun
+
     def instant(self, period: int) -> int:
         """The start of a period, held within the release's range."""
         instant: int = max(self.start_of(period), self.start)

@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_dp import spectra
 from beam_dp.spec import limits
-from beam_dp.spec.clock import format_duration, parse_duration
+from beam_dp.spec.clock import CALENDAR, format_duration, parse_duration
 from beam_dp.spec.document import Node
 
 # For each filter type: its required keys, and its optional ones.
@@ -18,12 +18,14 @@ FILTER_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "moving_average": (("window",), ("lag",)),
     "gaussian": (("window", "std"), ()),
     "exponential": (("half_life",), ()),
-    "running_total": ((), ()),
+    "running_total": ((), ("reset",)),
+    "total": (("per",), ()),
     "fir": (("taps",), ()),
     "iir": (("b", "a"), ()),
     "forecast": (("from", "to"), ("method",)),
 }
 FORECAST_METHODS = ("model", "armax")
+_DEFAULTS = {"lag": 0, "method": "model"}
 _TAIL = 1e-11  # an infinite response is cut where this fraction of its norm is left
 
 
@@ -37,10 +39,16 @@ class Filter:
     def __getitem__(self, key: str) -> Any:
         return dict(self.settings)[key]
 
+    @property
+    def interval(self) -> str | None:
+        """For a total, and a running total that resets: `day`, `week`, `month` or a duration."""
+        settings = dict(self.settings)
+        return settings.get("per") or settings.get("reset")
+
     def taps(self) -> np.ndarray:
         """The impulse response. For a running total, that of its increments."""
         match self.type:
-            case "count" | "running_total":
+            case "count" | "running_total" | "total":
                 return np.ones(1)
             case "moving_sum" | "moving_average":
                 height = 1.0 if self.type == "moving_sum" else 1 / self["window"]
@@ -71,6 +79,8 @@ def whole_periods(node: Node, period: int, least: int, most: int) -> int:
     text = node.text()
     with node.blamed():
         periods = parse_duration(text, period) / period
+    if periods.denominator != 1 and period == CALENDAR["month"]:
+        raise node.error(f"months differ in length, so {text} will not do. Write a bare number.")
     if periods.denominator != 1:
         nearest = format_duration(max(round(periods), 1) * period)
         raise node.error(
@@ -98,6 +108,13 @@ def _setting(key: str, node: Node, period: int) -> Any:
         if not 0.01 <= periods <= most:
             raise node.error(f"{text} is out of range. Use 0.01 to {most:,} periods.")
         return periods
+    if key in ("per", "reset"):
+        is_calendar = node.text() in CALENDAR
+        return (
+            node.text()
+            if is_calendar
+            else format_duration(period * whole_periods(node, period, 1, limits.PERIODS))
+        )
     if key == "method":
         return node.choice(FORECAST_METHODS)
     most = limits.DELAY if key in ("from", "to") else limits.TAPS
@@ -112,7 +129,7 @@ def parse_filter(node: Node, period: int) -> Filter:
     kind = node.entries()["type"].choice(FILTER_KEYS)
     required, optional = FILTER_KEYS[kind]
     fields = node.fields(("type", *required), optional)
-    settings = {key: {"lag": 0, "method": "model"}[key] for key in optional}
+    settings = {key: value for key, value in _DEFAULTS.items() if key in optional}
     settings |= {key: _setting(key, item, period) for key, item in fields.items() if key != "type"}
     result = Filter(kind, tuple(sorted(settings.items())))
     if kind == "forecast" and result["from"] > result["to"]:

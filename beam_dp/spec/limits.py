@@ -20,3 +20,5 @@ JSON_BYTES = 128 << 20  # of a file that is one JSON document
 WORKBOOK_BYTES, WORKBOOK_CELLS = 512 << 20, 20_000_000  # unpacked; of a sheet, empty ones included
 ARCHIVE_BYTES = 32 << 30  # unpacked
 ARCHIVE_RATIO, ARCHIVE_FREE_BYTES = 200, 64 << 20  # beyond so many bytes, times its packed size
+VALUE_STEPS = 5_000  # from the middle of privacy.value_range to either end, at most
+VALUE_COUNT = 1_000_000  # of a row that has a value

@@ -12,7 +12,7 @@ from beam_dp.spec.fields import parse_length, zone_number
 
 KEYS = (
     ("epsilon", "delta"),
-    (*types.BOUNDS, "allowance", *types.PRIVACY_CHOICES, "expected_kept", "budget"),
+    (*types.BOUNDS, "allowance", *types.PRIVACY_CHOICES, "expected_kept", "value_range", "budget"),
 )
 BUDGET_KEYS = (("epsilon", "delta", "ledger"), ("unit",))
 
@@ -48,6 +48,15 @@ def parse_privacy(
         )
     if "expected_kept" in fields:
         values["expected_kept"] = fields["expected_kept"].number(0.001, 1)
+    if bool(source.value) != ("value_range" in fields):
+        raise node.error(
+            "input.value and privacy.value_range go together. Give both, such as value_range: "
+            "[0, 200]. Values are clamped to it, and a wider range needs more noise."
+        )
+    if source.value:
+        ends = values["value_range"] = tuple(end.number() for end in fields["value_range"].items())
+        if len(ends) != 2 or ends[1] - ends[0] < 1e-9 * max(1, *map(abs, ends)):
+            raise fields["value_range"].error("expected the least value and then a larger one.")
     if "budget" in fields:
         values["budget"] = _budget(fields["budget"], folder)
     return types.Privacy(epsilon, delta, **values)

@@ -6,6 +6,8 @@ from typing import Any
 
 from beam_dp.spec import source, types
 from beam_dp.spec.filters import FILTER_KEYS, FORECAST_METHODS
+from beam_dp.spec.outages import COLUMNS
+from beam_dp.spec.outputs import OPTIONS
 from beam_dp.spec.parse import KEYS
 from beam_dp.spec.privacy import BUDGET_KEYS
 
@@ -16,6 +18,7 @@ _CHOICES = {
     **types.MECHANISM_CHOICES,
     **types.PRIVACY_CHOICES,
     **source.CHOICES,
+    "statistic": types.STATISTICS,
     "method": FORECAST_METHODS,
 }
 
@@ -45,9 +48,9 @@ def spec_schema() -> dict[str, Any]:
     term = {"zones": {"anyOf": [_SCALARS, _mapping(_SCALAR)]}, "filter": {"$ref": "#/$defs/filter"}}
     terms = {"type": "array", "items": _object(term, (), **term)}
     forms = [
-        _object(term, ["non_negative"], **term),
+        _object(term, OPTIONS, **term),
         terms,
-        _object(["terms"], ["non_negative"], terms=terms),
+        _object(["terms"], OPTIONS, terms=terms),
     ]
     sections = {
         "time": _object(*KEYS["time"]),
@@ -61,8 +64,15 @@ def spec_schema() -> dict[str, Any]:
         "privacy": _object(
             *KEYS["privacy"],
             events_per_visit={"anyOf": [_SCALAR, _mapping(_SCALAR)]},
+            value_range=_SCALARS,
             budget=_object(*BUDGET_KEYS),
         ),
+        "outages": {
+            "anyOf": [
+                {"type": "string"},
+                {"type": "array", "items": _object(COLUMNS[:2], COLUMNS[2:])},
+            ]
+        },
         "outputs": _mapping({"anyOf": forms}),
         "mechanism": _object(*KEYS["mechanism"], type={"enum": list(types.MECHANISMS)}),
     }

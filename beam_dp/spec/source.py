@@ -27,6 +27,7 @@ _CLASHES = [
     ("changes", ("person",), _NO_PEOPLE),
     ("cumulative", ("changes", "debounce"), "the rows are readings of a register"),
     ("changes", ("count", "debounce"), "each change is one event"),
+    ("value", ("wide", "debounce", "cumulative", "changes"), "each row needs a value of its own"),
 ]
 
 

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from beam_dp.files import read_small
 from beam_dp.spec import document, limits, text
 from beam_dp.spec.clock import CALENDAR, Clock, format_duration, format_instant
 from beam_dp.spec.filters import Filter
+from beam_dp.spec.outages import Outages
 
 # Each mechanism's name in a spec, and its module under `beam_dp.mechanisms`.
 MECHANISMS = {
@@ -25,6 +29,7 @@ UNIX_UNITS = {"unix_s": 1, "unix_ms": 10**3, "unix_us": 10**6, "unix_ns": 10**9}
 DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "spaces": " "}
 THOUSANDS = {"comma": ",", "point": "."}
 FILE_NAME = "$file"  # in place of a column
+STATISTICS = ("count", "sum", "mean")
 NOISES = ("gaussian", "laplace")
 # The first choice is the default.
 PRIVACY_CHOICES = {
@@ -66,6 +71,7 @@ class Input:
     rename: dict[str, str] = dataclasses.field(default_factory=dict)
     sheet: tuple[str, ...] = ()
     table: str | None = None
+    value: str | None = None
 
     @property
     def is_sequence(self) -> bool:
@@ -108,7 +114,37 @@ class Privacy:
     allowance: float | None = None
     noise: str = "gaussian"
     expected_kept: float | None = None
-    displaced: bool = False  # only in `Spec.bounds`; see `sensitivity.displaced_bound`
+    value_range: tuple[float, float] | None = None
+    # Only in `Spec.bounds`:
+    displaced: bool = False  # see `sensitivity.displaced_bound`
+    values_from: int | None = None  # from this number on, a "zone" is the sum of a zone's values
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """A value is kept as a whole number of steps from the middle of its range, `most` at most."""
+
+    low: float
+    high: float
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def step(self) -> float:
+        """A power of ten, so that values with few decimals stay exact."""
+        return float(
+            10.0 ** math.ceil(math.log10((self.high - self.middle) / limits.VALUE_STEPS) - 1e-12)
+        )
+
+    @property
+    def most(self) -> int:
+        return round((self.high - self.middle) / self.step)
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        steps = (np.clip(values, self.low, self.high) - self.middle) / self.step
+        return np.clip(np.rint(steps), -self.most, self.most).astype(np.int64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +161,17 @@ class Output:
     name: str
     terms: tuple[Term, ...]
     non_negative: bool = False
+    statistic: str = "count"
+    hide_below: float | None = None
+
+    @property
+    def interval(self) -> str | None:
+        """The length of those over which it adds up, if it does."""
+        return self.terms[0].filter.interval
+
+    @property
+    def is_total(self) -> bool:
+        return self.terms[0].filter.type == "total"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,6 +195,10 @@ class Spec:
     privacy: Privacy
     outputs: tuple[Output, ...]
     mechanism: MechanismSettings
+    outages: Outages | None = None
+    # Where all outputs are totals, `time` has the longer periods in which counts are measured.
+    # This is then the clock that the spec states, on which a person's visits are counted.
+    finer: Clock | None = None
 
     @staticmethod
     def from_file(path: str | Path) -> Spec:
@@ -173,8 +224,12 @@ class Spec:
 
     def to_public_dict(self) -> dict[str, Any]:
         """What is published with a release: all but the budget, which names a private path."""
-        clock, zones = self.time, list(self.zones)
-        privacy = dataclasses.asdict(self.privacy) | {"budget": None, "displaced": None}
+        clock, zones = self.stated_time, list(self.zones)
+        privacy = dataclasses.asdict(self.privacy) | {
+            "budget": None,
+            "displaced": None,
+            "values_from": None,
+        }
         events = self.privacy.events_per_visit
         privacy["events_per_visit"] = (
             dict(zip(zones, events)) if len(set(events)) > 1 else events[0]
@@ -191,6 +246,8 @@ class Spec:
                     for term in output.terms
                 ],
                 "non_negative": output.non_negative,
+                "statistic": None if output.statistic == "count" else output.statistic,
+                "hide_below": output.hide_below,
             }
             for output in self.outputs
         }
@@ -211,19 +268,60 @@ class Spec:
                 "privacy": privacy,
                 "outputs": outputs,
                 "mechanism": dataclasses.asdict(self.mechanism),
+                "outages": self.outages and self.outages.to_list(),
             }
         )
 
     @property
+    def stated_time(self) -> Clock:
+        return self.finer or self.time
+
+    @property
+    def delay(self) -> int:
+        return 0 if self.finer else self.mechanism.delay
+
+    @property
+    def scale(self) -> Scale | None:
+        return self.privacy.value_range and Scale(*self.privacy.value_range)
+
+    @property
+    def series(self) -> int:
+        """How many series can be measured: each zone's counts, and then each zone's values."""
+        return len(self.zones) * (2 if self.scale else 1)
+
+    @property
     def bounds(self) -> Privacy:
-        """What one person can do to the counts that are measured."""
-        privacy = self.privacy
-        if not self.input.is_sequence:
-            return privacy
-        events = tuple(each * privacy.visits_per_zone for each in privacy.events_per_visit)
+        """What one person can do to the series that are measured.
+
+        If f visits fit into a measured period, the change is a mix of changes by ⌈visits/f⌉ visits
+        with f times the events each. A norm is convex, so the bound for those holds.
+        """
+        privacy, together = self.privacy, 1
+        if self.input.is_sequence:
+            together = privacy.visits_per_zone
+        elif self.finer:
+            fitting = -(-self.finer.most_within(self.time) // privacy.min_gap)
+            together = min(privacy.visits_per_zone, fitting)
+        events = tuple(each * together for each in privacy.events_per_visit)
+        values = tuple(each * self.scale.most for each in events) if self.scale else ()
         return dataclasses.replace(
-            privacy, events_per_visit=events, visits_per_zone=1, min_gap=1, displaced=True
+            privacy,
+            events_per_visit=events + values,
+            visits_per_zone=-(-privacy.visits_per_zone // together),
+            min_gap=1 if self.finer or self.input.is_sequence else privacy.min_gap,
+            displaced=self.input.is_sequence,
+            values_from=len(events) if values else None,
         )
+
+    def measured_by(self, length: str | None) -> Spec:
+        """With periods of this length, or for None the stated ones."""
+        stated = self.stated_time
+        clock = stated.by(length) if length else stated
+        return dataclasses.replace(self, time=clock, finer=None if clock == stated else stated)
+
+    def with_range(self, start: int, end: int) -> Spec:
+        stated = dataclasses.replace(self.stated_time, start=start, end=end, horizon=None)
+        return dataclasses.replace(self, time=stated, finer=None).measured_by(self.time.length)
 
     def with_privacy(self, **changes: Any) -> Spec:
         return dataclasses.replace(self, privacy=dataclasses.replace(self.privacy, **changes))

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from beam_dp.errors import BeamDpError
@@ -27,16 +27,15 @@ def parse_zones(node: Node, folder: Path) -> dict[str, tuple[str, ...]]:
         zones.setdefault(zone, []).append(sensor)
 
     if node.is_text:
-        path = folder / node.text()
         spellings: dict[str, str] = {}
+
+        def add_row(sensor: str, zone: str) -> None:
+            if (first := spellings.setdefault(zone.casefold(), zone)) != zone:
+                raise BeamDpError(f"'{zone}' was '{first}' above. Use one spelling.")
+            add(sensor, zone)
+
         with node.blamed():
-            for line, sensor, zone in _read_table(path):
-                try:
-                    if (first := spellings.setdefault(zone.casefold(), zone)) != zone:
-                        raise BeamDpError(f"'{zone}' was '{first}' above. Use one spelling.")
-                    add(sensor, zone)
-                except BeamDpError as error:
-                    raise BeamDpError(f"{path}, line {line}: {error}") from None
+            read_table(folder / node.text(), "zones file", ("sensor", "zone"), add_row)
     else:
         for zone, sensors in node.entries().items():
             for item in sensors.items():
@@ -48,24 +47,27 @@ def parse_zones(node: Node, folder: Path) -> dict[str, tuple[str, ...]]:
     return {zone: tuple(sensors) for zone, sensors in zones.items()}
 
 
-def _read_table(path: Path) -> Iterator[tuple[int, str, str]]:
-    content = text.decode(read_small(path, "zones file", limits.SPEC_BYTES), path)
+def read_table(path: Path, what: str, columns: Sequence[str], add: Callable[..., None]) -> None:
+    """Calls `add` with each row of a small CSV file. The first two columns must be filled."""
+    content = text.decode(read_small(path, what, limits.SPEC_BYTES), path)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(content, None), delimiter=delimiter, skipinitialspace=True)
         header: list[str] = []
         try:
             for row in reader:
                 row = [field.strip() for field in row]
-                names = [field.lower() for field in row]
-                if "sensor" in names and "zone" in names:
+                if set(columns) <= set(names := [field.lower() for field in row]):
                     header = names
                 elif header and any(row) and not row[0].startswith("#"):
-                    cells = dict(zip(header, row))
-                    if any(row[len(header) :]) or not (cells.get("sensor") and cells.get("zone")):
-                        raise csv.Error("expected one sensor and one zone")
-                    yield reader.line_num, cells["sensor"], cells["zone"]
+                    cells = [dict(zip(header, row)).get(name, "") for name in columns]
+                    if any(row[len(header) :]) or not all(cells[:2]):
+                        raise csv.Error(f"expected one {columns[0]} and one {columns[1]}")
+                    add(*cells)
         except csv.Error as error:
             raise BeamDpError(f"{path}, line {reader.line_num}: {error}. Mend the row.") from None
+        except BeamDpError as error:
+            raise BeamDpError(f"{path}, line {reader.line_num}: {error}") from None
         if header:
             return
-    raise BeamDpError(f"{path} has no header with the columns sensor and zone. Add one.")
+    names = [", ".join(columns[:-1]), columns[-1]]
+    raise BeamDpError(f"{path} has no header with the columns {' and '.join(names)}. Add one.")

@@ -6,10 +6,9 @@ commits it. From then on any attempt, or a later run, only moves those same byte
 
 import dataclasses
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -17,17 +16,10 @@ from beam_dp import files
 from beam_dp.errors import BeamDpError, listing
 from beam_dp.spec.clock import Clock, format_instant
 from beam_dp.storage.local import Storage, is_remote, join
+from beam_dp.store.layout import PERIODS_KEY
 
 FORMAT_VERSION = 1
 MANIFEST = "_release.json"
-SCHEMA = pa.schema(
-    [
-        ("time", pa.timestamp("us", "UTC")),
-        ("output", pa.string()),
-        ("value", pa.float64()),
-        ("stderr", pa.float64()),
-    ]
-)
 COMMIT_REFUSED = (
     "rows are missing, or another job wrote here at the same time. This job published nothing "
     "here. Give each job a folder of its own."
@@ -80,26 +72,17 @@ def manifest_bytes(description: dict[str, Any], clock: Clock, periods: int) -> b
     )
 
 
-def to_table(
-    clock: Clock, names: Sequence[str], first: int, values: np.ndarray, stderr: np.ndarray
-) -> pa.Table:
-    """Rows by time and then output, from arrays of outputs × periods."""
-    periods = values.shape[1]
-    times = np.repeat(clock.times(first, periods), len(names))
-    outputs = pa.array(names, pa.string()).take(np.tile(np.arange(len(names)), periods))
-    return pa.table([times, outputs, values.T.ravel(), stderr.T.ravel()], schema=SCHEMA)
-
-
 def to_parquet(table: pa.Table) -> bytes:
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, use_dictionary=["output", "stderr"])
     return bytes(sink.getvalue())
 
 
-def to_message(time: int, output: str, value: float, stderr: float) -> bytes:
+def to_message(time: int, output: str, *figures: float | None) -> bytes:
     """One row as JSON."""
     stamp = format_instant(time).replace("+00:00", "Z")
-    return json.dumps({"time": stamp, "output": output, "value": value, "stderr": stderr}).encode()
+    named = dict(zip(("value", "stderr", "coverage"), figures))
+    return json.dumps({"time": stamp, "output": output} | named).encode()
 
 
 def to_messages(parquet: bytes) -> Iterator[bytes]:
@@ -121,9 +104,10 @@ class ReleaseFolder:
     def has(self, name: str) -> bool:
         return self.storage.exists(join(self.path, name))
 
-    def rows_in(self, name: str) -> int:
+    def periods_in(self, name: str, outputs: int) -> int:
         with self.storage.open(join(self.path, name)) as file:
-            return int(pq.read_metadata(file).num_rows)
+            about = pq.read_metadata(file)
+        return int((about.metadata or {}).get(PERIODS_KEY, about.num_rows // outputs))
 
     def write(self, name: str, data: bytes) -> None:
         self.storage.write(join(self.path, name), data)

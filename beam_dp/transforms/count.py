@@ -35,7 +35,7 @@ class CountEvents(beam.PTransform):
     def expand(self, events: Any) -> Any:
         plan, spec = self._plan, self._plan.spec
         from_reader, read = events.element_type is EventBatch, lineage.find(events, lineage.Read)
-        if read and (read.spec.sensors, read.spec.input) != (spec.sensors, spec.input):
+        if read and _reading(read.spec) != _reading(spec):
             raise BeamDpError("ReadEvents and the plan have different specs. Give it plan.spec.")
         if not events.windowing.is_default():
             events = events | "Rewindow" >> beam.WindowInto(GlobalWindows())
@@ -55,6 +55,10 @@ class CountEvents(beam.PTransform):
             start = stepping.starting(events.pipeline, "Start", _fresh_sum)
             counts, _ = (lanes, start) | "AddUp" >> Run(AddUp(plan))
         return lineage.mark(counts, lineage.Counted(plan))
+
+
+def _reading(spec: Spec) -> object:
+    return spec.sensors, spec.input, spec.scale, spec.outages
 
 
 def _fresh_lanes(_: bytes, usage: np.ndarray, spec: Spec, stop: int) -> Iterator[Keyed]:

@@ -9,12 +9,12 @@ import apache_beam as beam
 import numpy as np
 
 from beam_dp.jobs import engine
-from beam_dp.mechanisms.common.group import Estimates, GroupState
+from beam_dp.mechanisms.common.group import GroupState
 from beam_dp.plan.design import Plan, require_plan
-from beam_dp.spec.clock import Clock
+from beam_dp.store.layout import Layout
 from beam_dp.transforms import context, lineage, stepping
 from beam_dp.transforms.parts import KEYED, OPEN, START, Keyed, Part, keyed
-from beam_dp.transforms.rows import ReleaseRow, RowBlock
+from beam_dp.transforms.rows import RowBlock, row_type
 from beam_dp.transforms.stepping import Run, Step
 
 # For each shard's first channel: the groups that it feeds, and its rows and theirs.
@@ -39,7 +39,9 @@ class PostFilter(beam.PTransform):
         in_batches = signal.is_bounded and context.passes_batches(
             signal, stop * len(plan.spec.outputs)
         )
-        rows = estimates | "ToRows" >> beam.ParDo((_BlocksFn if in_batches else _RowsFn)(clock))
+        rows = estimates | "ToRows" >> beam.ParDo(
+            (_BlocksFn if in_batches else _RowsFn)(plan.layout)
+        )
         private = noised.private and noised.plan.private
         return lineage.mark(rows, dataclasses.replace(noised, plan=plan, private=private))
 
@@ -108,30 +110,28 @@ class _Estimate(Step):
         yield stepping.ended(start, state)
 
 
-def _to_block(estimates: Estimates, clock: Clock) -> RowBlock:
-    count = len(estimates.names)
-    times = np.repeat(clock.times(estimates.first, estimates.periods), count)
-    outputs = np.tile(np.arange(count, dtype=np.int32), estimates.periods)
-    return RowBlock(
-        times, estimates.names, outputs, estimates.values.T.ravel(), estimates.stderr.T.ravel()
-    )
-
-
 class _RowsFn(beam.DoFn):
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._kind = layout, row_type(layout)
 
-    def process(self, element: Any) -> Iterator[ReleaseRow]:
-        yield from _to_block(element[1].content, self._clock).rows()
+    def setup(self) -> None:
+        self._names = self._layout.spec.output_names
+        self._numbers = {name: number for number, name in enumerate(self._names)}
 
+    def _block(self, element: Any) -> RowBlock:
+        made = element[1].content
+        outputs = np.array([self._numbers[name] for name in made.names], np.int32)
+        rows = self._layout.rows(outputs, made.first, made.values, made.stderr)
+        return RowBlock(rows, self._names, self._kind)
 
-class _BlocksFn(beam.DoFn):
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
-
-    @beam.DoFn.yields_batches
-    def process(self, element: Any) -> Iterator[RowBlock]:
-        yield _to_block(element[1].content, self._clock)
+    def process(self, element: Any):  # type: ignore[no-untyped-def]
+        yield from self._block(element).rows()
 
     def infer_output_type(self, input_type: Any) -> Any:
-        return ReleaseRow
+        return self._kind
+
+
+class _BlocksFn(_RowsFn):
+    @beam.DoFn.yields_batches
+    def process(self, element: Any) -> Iterator[RowBlock]:
+        yield self._block(element)

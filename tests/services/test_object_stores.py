@@ -6,12 +6,15 @@ import subprocess
 
 import pandas as pd
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_dp
 from beam_dp.storage.local import Storage
 from beam_dp.store.lease import Lease
+from beam_dp.transforms.storage import STORAGE, use_options
 from testbed import stores
 from tests import support
+from tests.logs.test_formats import assert_globs, zipped
 from tests.services.live import BUDGET, Live
 
 pytestmark = pytest.mark.services
@@ -77,3 +80,14 @@ def test_a_stream_is_killed_and_its_lease_runs_out(bucket, kafka, tmp_path):
         with live.job(*more, state=False) as process:
             assert process.wait(120) == 0, live.log
     live.check()
+
+
+def test_remote_paths_behave_as_local_ones(bucket, cli, tmp_path):
+    use_options(PipelineOptions(bucket.options))
+    assert_globs(STORAGE, f"{bucket.url}/logs")
+    assert len(STORAGE.match(bucket.url)) == len(STORAGE.match(f"{bucket.url}/")) == 4
+    STORAGE.write(f"{bucket.url}/in[1]/a.zip", zipped(a=support.events().to_csv()))
+    places = ["--input", f"{bucket.url}/in[1]", "--output", f"{bucket.url}/out[v2]"]
+    job = ["run", support.write_spec(tmp_path), *places, *bucket.options]
+    assert "Read 600 rows" in cli(*job).err
+    assert "already holds a release" in cli(*job, status=2).err

@@ -120,6 +120,38 @@ def test_a_unit_renews_at_midnight_in_any_order_of_arrival(privacy):
     assert 0 < result.notes["over_bounds"] < play(whole, script).notes["over_bounds"]
 
 
+@pytest.mark.parametrize("alone", [False, True])
+def test_totals_means_and_outages(alone, tmp_path):
+    outputs = {
+        "mean": {"zones": "all", "filter": {"type": "total", "per": 4}, "statistic": "mean"},
+        "other": {
+            "zones": ["lab"],
+            "filter": {"type": "total", "per": 2} if alone else {"type": "count"},
+        },
+    }
+    plan = make_plan(
+        input={"value": "speed"},
+        privacy={"value_range": [0, 9], "epsilon": 50},
+        outputs=outputs,
+        outages=[{"sensor": "m3", "start": "2024-01-01 00:06", "end": "2024-01-01 00:13"}],
+    )
+    log = support.events(200, PERIODS).assign(speed=np.arange(200) % 10)
+    script = [1, log[100:].to_dict("records"), 1.1, log[:100].to_dict("records")]
+    expected = batch(plan, log)
+    assert_same_release(play(plan, script, tmp_path).frame, expected)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path), expected)
+    assert expected["value"].isna().any() and len(expected) == (6 if alone else 10)
+
+
+def test_a_register_that_was_read_before_the_start():
+    plan = make_plan(input={"count": "count", "cumulative": True}, privacy={"epsilon": 1e6})
+    log = pd.DataFrame(
+        {"time": START + PERIOD * np.arange(-2, 8), "sensor": "m3", "count": np.arange(10) ** 2}
+    )
+    assert_same_release(play(plan, [0, as_events(log)[::-1]]).frame, batch(plan, log))
+    assert batch(plan, log)["value"][0] == pytest.approx((4 - 1) / 20, abs=0.01)
+
+
 def test_late_events_are_dropped_and_counted():
     plan, log = make_plan(), support.events(30, PERIODS)
     result = play(

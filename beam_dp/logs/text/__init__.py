@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Iterator
 
 from beam_dp.logs import records
@@ -48,7 +49,7 @@ def _sample(path: str, storage: Storage) -> Sample:
     if (whole := document.load(file)) is not None:
         found = max((rows for _, rows in document.arrays(whole)), key=len, default=[whole])
     elif not (found := first_objects(head := file.head(), SAMPLE_ROWS)):
-        return sample_of(head)
+        return sample_of(re.split(r"\n\s*\n", head)[0] if influx.recognises(head) else head)
     return Sample.of_records(
         [records.flattened(r) for r in found[:SAMPLE_ROWS] if isinstance(r, dict)]
     )

@@ -43,7 +43,11 @@ def sample_of(head: str) -> Sample:
     sample = Sample.of_grid([row for row in grid if not row[0].startswith("#")])
     if "columns" in sample.keys and commented and len(commented[-1]) == len(sample.names):
         return Sample(header_names(commented[-1]), sample.rows)
-    longer = [row for row in sample.rows if len(row) == len(sample.names) + 1 and row[-1].strip()]
+    longer = [
+        row
+        for row in sample.rows
+        if len(row) == len(sample.names) + 1 and row[0].strip() and row[-1].strip()
+    ]
     if 2 * len(longer) > len(sample.rows):  # they begin with row names
         return Sample(sample.names, [row[1:] for row in longer])
     return sample

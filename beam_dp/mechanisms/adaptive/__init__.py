@@ -11,6 +11,7 @@ from beam_dp.errors import listing
 from beam_dp.mechanisms.adaptive.correction import Corrector
 from beam_dp.mechanisms.adaptive.features import Features
 from beam_dp.mechanisms.adaptive.forecast import Forecaster
+from beam_dp.mechanisms.adaptive.gaps import Gaps
 from beam_dp.mechanisms.adaptive.learner import Learner
 from beam_dp.mechanisms.adaptive.postfilter import Adaptation
 from beam_dp.mechanisms.adaptive.rehearsal import Rehearsal
@@ -91,7 +92,11 @@ def _adapt(
             noise = sum(spectra.convolve(h, h[::-1])[len(h) - 1 :] for h in taps.values())
             forecasters.append(
                 Forecaster(
-                    row, lead, spectra.pad(np.asarray(noise), lead + features.block), features
+                    row,
+                    [rows[c] for c in taps],
+                    lead,
+                    spectra.pad(np.asarray(noise), lead + features.block),
+                    features,
                 )
             )
             continue
@@ -122,7 +127,8 @@ def _adapt(
         own = [i for i, stage in enumerate(filters.stages) if stage.outputs[0] in responses]
         watched = watch(group, filters.of(own, group.outputs), probes, noises)
     reach = fir.memory(group.linear.stages)
-    adaptation = Adaptation(features, correctors, forecasters, reach, digest, alike, watched)
+    gaps = Gaps.of(group, prefilter, brief.spec.outages) if brief.spec.outages else None
+    adaptation = Adaptation(features, correctors, forecasters, reach, digest, alike, watched, gaps)
     return dataclasses.replace(group, refiner=adaptation if correctors or forecasters else None)
 
 
@@ -147,7 +153,7 @@ class Adaptive(ZeroForcingMechanism):
         spec, target, count = brief.spec, brief.target, len(prefilter.channels)
         size = _SET if count <= _MANY else _SMALL_SET
         sets = [each.tolist() for each in np.array_split(np.arange(count), -(-count // size))]
-        filters = zero_force(range(len(spec.outputs)), brief, prefilter)
+        filters = zero_force(range(len(target.expectations)), brief, prefilter)
         wiener = wiener_filters(brief, prefilter, 0) if brief.model else None
         linked = [
             [c for ids, _ in stage.inputs for c in ids]
@@ -158,7 +164,10 @@ class Adaptive(ZeroForcingMechanism):
             "The errors planned for adaptive are those of zero-forcing, which is its ceiling. It "
             "learns from the signal as it runs, and `beam-dp evaluate` shows how much it gains."
         ]
-        if exact := [spec.outputs[output].name for output in sorted(target.cumulative)]:
+        if exact := [
+            spec.outputs[output].name
+            for output in sorted(set(map(target.owner, target.cumulative)))
+        ]:
             notes.append(f"These outputs stay zero-forced: {listing(exact)}.")
         if target.ahead:
             notes.append(

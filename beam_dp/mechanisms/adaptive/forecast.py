@@ -22,6 +22,7 @@ _SLOT_PRIOR = 10
 @dataclasses.dataclass(frozen=True, eq=False)
 class Forecaster:
     output: int  # as a row of the group
+    rows: list[int]  # its channels, likewise
     lead: int
     noise: np.ndarray  # the autocovariance of y's noise, up to `reach`
     features: Features
@@ -53,7 +54,7 @@ class Forecaster:
         }
 
     def step(
-        self, learnt: Learnt, values: np.ndarray, first: int, known: int
+        self, learnt: Learnt, values: np.ndarray, first: int, known: int, learns: bool
     ) -> tuple[Learnt, np.ndarray, np.ndarray]:
         """`values` begin `reach` periods before the block. Gives forecasts, and their variance."""
         features, lead, unit = self.features, self.lead, self.noise[0] ** 0.5
@@ -68,7 +69,7 @@ class Forecaster:
             variance = np.maximum(variance - 1 + 2 * weights @ self._shared_noise, 0.2 * variance)
         else:
             variance = 1 + forecasts[lead:] ** 2
-        if known == n:
+        if known == n and learns:
             usable = np.arange(first, first + n) >= lead
             learnt = self._update(learnt, np.c_[x[:n], y[-n:]][usable], slots[:n][usable], n)
         return learnt, unit * forecasts[lead:][:known], unit**2 * variance[:known]

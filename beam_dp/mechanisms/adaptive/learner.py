@@ -32,6 +32,7 @@ class Block:
     expected: np.ndarray | None  # what a model expects
     profile: np.ndarray
     slots: np.ndarray  # of the periods themselves
+    lost: np.ndarray | None = None  # the share of r's sensor time that fell in outages
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -86,10 +87,13 @@ class Learner:
         """Each row's result depends on the rows before it, and on the block's length."""
         features, m, n = self.features, self.channels, len(block.slots)
         lags, own = len(features.ranges), len(self._own_priors[0])
+        usual, whole = block.profile @ learnt["usual"], block.signal
+        if block.lost is not None:  # usual traffic stands in for what was lost, and the noise stays
+            whole = whole + block.lost * usual
         x = np.empty((n, len(learnt["weights"])))
-        columns, signal = np.empty((n, m, own)), block.signal[-n:]
-        columns[:, :, :lags] = features.lagged(block.signal)
-        unusual = features.lagged(block.signal - block.profile @ learnt["usual"], BUSY_RANGES)
+        columns, signal = np.empty((n, m, own)), whole[-n:]
+        columns[:, :, :lags] = features.lagged(whole)
+        unusual = features.lagged(whole - usual, BUSY_RANGES)
         columns[:, :, lags : lags + BUSY_RANGES] = unusual * learnt["busy"][block.slots, None, None]
         if block.expected is not None:
             columns[:, :, -2], columns[:, :, -1] = block.expected[-n:], block.expected[-n - 1 : -1]

@@ -22,6 +22,7 @@ from beam_dp.convolution import lead_in
 from beam_dp.mechanisms.adaptive.correction import Corrector
 from beam_dp.mechanisms.adaptive.features import Features
 from beam_dp.mechanisms.adaptive.forecast import Forecaster
+from beam_dp.mechanisms.adaptive.gaps import Gaps
 from beam_dp.mechanisms.adaptive.learner import Block
 from beam_dp.mechanisms.common import fir
 from beam_dp.mechanisms.common.group import Draft, Group, GroupState, Learnt, Linear
@@ -52,6 +53,7 @@ class Adaptation:
     model: int  # a digest of the model's profile, or 0
     alike: np.ndarray  # per output: for about so many periods, its error stays alike
     wiener: Watch | None
+    gaps: Gaps | None
 
     @property
     def memory(self) -> int:
@@ -131,6 +133,10 @@ class _Run:
         self._signal, self._expected = lead_in(draft.centred, 1, stop - origin + lead), None
         if draft.expected is not None:
             self._expected = lead_in(draft.expected, 1, stop - origin + lead)
+        gaps, periods = adaptation.gaps, stop - origin + lead
+        self._lost = (
+            lead_in(gaps.lost(group, stop, min(periods, stop)), 1, periods) if gaps else None
+        )
         self._plain = []  # what each forecaster reads
         for each in adaptation.forecasters:
             output = group.outputs[each.output]
@@ -151,10 +157,12 @@ class _Run:
         profile, slots = features.profile(times), features.slots(times[lead:])
         found = np.zeros(result.shape)
         for number, corrector in enumerate(self._own.correctors):
-            signal, expected = _rows(self._signal, corrector.rows, at, lead + size), None
-            if self._expected is not None:
-                expected = _rows(self._expected, corrector.rows, at, lead + size)
-            block = Block(signal, expected, profile, slots)
+            expected, lost = (
+                None if each is None else _rows(each, corrector.rows, at, lead + size)
+                for each in (self._expected, self._lost)
+            )
+            signal = _rows(self._signal, corrector.rows, at, lead + size)
+            block = Block(signal, expected, profile, slots, lost)
             self._parts[number], share = corrector.step(self._parts[number], block, known)
             found[:, corrector.outputs] += share
         squares, explained = self._running(
@@ -169,8 +177,9 @@ class _Run:
             recent = _rows(
                 self._plain[number - len(self._own.correctors)], [0], at, each.reach + size
             )
+            whole = self._lost is None or not self._lost[each.rows, at : at + lead + size].any()
             self._parts[number], *forecast = each.step(
-                self._parts[number], recent[:, 0], first, known
+                self._parts[number], recent[:, 0], first, known, whole
             )
             result[:, each.output] = forecast
 

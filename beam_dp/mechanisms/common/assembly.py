@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from beam_dp.mechanisms.base import Brief
+from beam_dp.mechanisms.common.finish import Finish, Uncertainty
 from beam_dp.mechanisms.common.fir import Kernel, Stage, weighted_stage
-from beam_dp.mechanisms.common.group import Group, Linear, Prior, Uncertainty
+from beam_dp.mechanisms.common.group import Group, Linear, Prior
 from beam_dp.mechanisms.common.target import Target, has_forecast
 from beam_dp.models.model import CountModel
 from beam_dp.privacy.prefilter import MAX_SHARDS, Prefilter, linked
@@ -64,7 +65,14 @@ def make_prior(
         for feed in channel.feeds
     ]
     zones = sorted({zone for stage in expected + signal for zone in stage.inputs[0][0]})
-    return Prior(spec.time, model.profile.of(zones), zones, signal, expected, lead)
+    return Prior(spec.time, model.profile.of(zones), zones, signal, expected, lead, spec.outages)
+
+
+def make_finish(outputs: Sequence[int], spec: Spec, target: Target) -> Finish:
+    rows = {output: row for row, output in enumerate(outputs)}
+    under = {rows[o]: rows[target.under[o]] for o in outputs if o in target.under}
+    own = [spec.outputs[output] for output in outputs if output < len(spec.outputs)]
+    return Finish(own, under, spec.scale, spec.privacy.expected_kept or 1.0)
 
 
 def _channels(stage: Stage) -> list[int]:
@@ -90,7 +98,9 @@ def assemble(
     """
     spec, stages = brief.spec, filters.stages
     # Outputs and channels are linked by stages; the ids of outputs are negative here.
-    links = [[*_channels(stage), *(~output for output in stage.outputs)] for stage in stages]
+    links = [
+        [*_channels(stage), *(~brief.target.owner(o) for o in stage.outputs)] for stage in stages
+    ]
     sets = [
         own for each in linked([*links, *together]) if (own := [i for i in each if i < len(links)])
     ]
@@ -105,10 +115,8 @@ def assemble(
             channels=channels,
             sigmas=np.array([prefilter.channels[c].sigma for c in channels]),
             outputs=outputs,
-            names=[spec.outputs[o].name for o in outputs],
-            floors=np.array([0 if spec.outputs[o].non_negative else -np.inf for o in outputs]),
-            periods=spec.time.periods,
-            kept=spec.privacy.expected_kept or 1.0,
+            finish=make_finish(outputs, spec, brief.target),
+            clock=spec.time,
             linear=filters.of(members, outputs),
             closing=closing.of(members, outputs) if closing else None,
             prior=make_prior(outputs, channels, spec, brief.target, prefilter, model)

@@ -15,9 +15,11 @@ from typing import Protocol
 import numpy as np
 
 from beam_dp.mechanisms.common import fir
+from beam_dp.mechanisms.common.finish import Finish, Uncertainty, add_up
 from beam_dp.mechanisms.common.fir import Stage, run_stages
 from beam_dp.models.model import HOUR_SLOTS, Profile
 from beam_dp.spec.clock import WEEK, Clock
+from beam_dp.spec.outages import Outages
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -54,15 +56,6 @@ class Estimates:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """An output's mean square error: `ramp` by period, then its last entry, times `by_hour`."""
-
-    ramp: np.ndarray
-    by_hour: np.ndarray | None = None
-    settles: bool = True  # a running total's never does
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
 class Linear:
     """H, which gives the values of `delay` periods ago, and the error of each output."""
 
@@ -81,14 +74,17 @@ class Prior:
     signal: Sequence[Stage]  # Gμ/σ
     outputs: Sequence[Stage]  # the outputs' expected values, `lead` periods late
     lead: int
+    outages: Outages | None
 
     def run(
         self, stages: Sequence[Stage], rows: Sequence[int], stop: int, periods: int
     ) -> np.ndarray:
         """The stages applied to μ, for the `periods` before period `stop`."""
         first = max(stop - periods - fir.memory(stages), 0)
-        means = fir.quantise(self.profile.at(self.clock.times(first, stop - first)))
-        return run_stages(stages, means, self.zones, rows, periods)
+        means = self.profile.at(self.clock.times(first, stop - first))
+        if self.outages:
+            means = means * self.outages.in_periods(self.zones, self.clock, first, stop - first)
+        return run_stages(stages, fir.quantise(means), self.zones, rows, periods)
 
     def expected_outputs(self, outputs: Sequence[int], stop: int, periods: int) -> np.ndarray:
         return self.run(self.outputs, outputs, stop + self.lead, periods)
@@ -168,15 +164,26 @@ class Group:
 
     channels: Sequence[int]
     sigmas: np.ndarray
-    outputs: Sequence[int]
-    names: Sequence[str]
-    floors: np.ndarray  # per output: 0 if it is to be non-negative, else −∞
-    periods: int | None
+    outputs: Sequence[int]  # those of the spec come first
+    finish: Finish
+    clock: Clock
     linear: Linear
     closing: Linear | None = None  # for the last periods, which have no later data to wait for
     prior: Prior | None = None
     refiner: Refiner | None = None
-    kept: float = 1.0  # the share of events that bounding is expected to keep
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return [output.name for output in self.finish.outputs]
+
+    @functools.cached_property
+    def _summed(self) -> dict[Clock, list[int]]:
+        """The rows that are added up within intervals."""
+        rows: dict[Clock, list[int]] = {}
+        for row, error in enumerate(self.linear.errors):
+            if error.intervals:
+                rows.setdefault(error.intervals, []).append(row)
+        return rows
 
     @functools.cached_property
     def memory(self) -> int:
@@ -184,6 +191,7 @@ class Group:
         reach = fir.memory(self.linear.stages)
         if self.closing:
             reach = max(reach, fir.memory(self.closing.stages) + self.linear.delay)
+        reach += max(map(self.clock.most_within, self._summed), default=0)
         return max(reach, self.refiner.memory) if self.refiner else reach
 
     def initial_state(self) -> GroupState:
@@ -217,7 +225,7 @@ class Group:
                 self, learnt, Draft(first, centred, expected, values, variance)
             )
             values, variance, misfits = draft.values, draft.variance, draft.misfits
-        if self.closing and stop == self.periods:
+        if self.closing and stop == self.clock.periods:
             rest = stop - first - due
             last = run_stages(self.closing.stages, centred, self.channels, self.outputs, rest)
             values = np.hstack([values, last])
@@ -226,37 +234,48 @@ class Group:
             values += self.prior.expected_outputs(
                 self.outputs, first + values.shape[1], values.shape[1]
             )
-        estimates = Estimates(
-            self.names,
-            first,
-            np.maximum(values / self.kept, self.floors[:, None]),
-            np.sqrt(variance) / self.kept,
-            misfits,
-        )
+        if values.shape[1]:
+            self._add_up(values, first, centred[:, : centred.shape[1] - due])
+        estimates = Estimates(self.names, first, *self.finish.apply(values, variance), misfits)
         return GroupState(
             state.channels, stop, last_periods(window, self.memory).copy(), learnt
         ), estimates
 
+    def _add_up(self, values: np.ndarray, first: int, before: np.ndarray) -> None:
+        """The periods of an open interval are worked out again, from the signal before these."""
+        for intervals, rows in self._summed.items():
+            outputs = [self.outputs[row] for row in rows]
+            _, places = self.clock.places_in(intervals, first, values.shape[1])
+            own = set(outputs)
+            stages = [stage for stage in self.linear.stages if stage.outputs[0] in own]
+            earlier = run_stages(stages, before, self.channels, outputs, begun := int(places[0]))
+            if self.prior and begun:
+                earlier += self.prior.expected_outputs(self.outputs, first, begun)[rows]
+            whole = np.hstack([earlier, values[rows]])
+            values[rows] = add_up(whole, np.append(np.arange(begun), places))[:, begun:]
+
     def variance(self, linear: Linear, first: int, periods: int) -> np.ndarray:
         """The expected squared errors: outputs × the periods from `first` on."""
-        index = np.arange(first, first + periods)
-        hours = self.prior.hours(first, periods) if self.prior else None
-        rows = [
-            error.ramp.take(index, mode="clip")
-            * (1 if error.by_hour is None else error.by_hour[hours])
-            for error in linear.errors
-        ]
-        return np.array(rows).reshape(len(rows), periods)
+        hours, found = self.prior.hours(first, periods) if self.prior else None, {}
+        for error in linear.errors:
+            if id(error) not in found:
+                factor = 1 if error.by_hour is None else error.by_hour[hours]
+                found[id(error)] = error.at(self.clock, first, periods) * factor
+        return np.array([found[id(error)] for error in linear.errors]).reshape(
+            len(linear.errors), periods
+        )
 
     def mean_square_errors(self) -> list[float]:
         """Per output: the error once settled, or for a running total its mean over the range."""
         shares = None
         if self.prior:
-            week = self.prior.hours(0, min(max(WEEK // self.prior.clock.period, 1), 1 << 20))
+            week = self.prior.hours(0, min(max(WEEK // self.clock.period, 1), 1 << 20))
             shares = np.bincount(week, minlength=HOUR_SLOTS) / len(week)
-        return [
-            float(error.ramp[-1] if error.settles else error.ramp.mean())
-            * (1.0 if error.by_hour is None else float(error.by_hour @ shares))
-            / self.kept**2
-            for error in self.linear.errors
-        ]
+        owners = {row: owner for owner, row in self.finish.under.items()}
+        return self.finish.errors(
+            [
+                error.typical(self.clock, self.finish.outputs[owners.get(row, row)].is_total)
+                * (1.0 if error.by_hour is None else float(error.by_hour @ shares))
+                for row, error in enumerate(self.linear.errors)
+            ]
+        )

@@ -25,7 +25,7 @@ class DecisionFeedback(Wiener):
             )
         homes, groups, notes = blocks.groups_by_zone(model), [], []
         for group in linear:
-            choice = "no decisions, because of a running total"
+            choice = "no decisions, because of a total, a sum or a mean"
             if not brief.target.cumulative & set(group.outputs):
                 channels = list(group.channels)
                 block = blocks.make_block(channels, brief.target, prefilter, model, homes)

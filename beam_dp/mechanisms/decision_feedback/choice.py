@@ -11,7 +11,8 @@ import numpy as np
 
 from beam_dp import spectra
 from beam_dp.mechanisms.common import fir
-from beam_dp.mechanisms.common.group import Group, Uncertainty
+from beam_dp.mechanisms.common.finish import Uncertainty
+from beam_dp.mechanisms.common.group import Group
 from beam_dp.mechanisms.decision_feedback import simulation
 from beam_dp.mechanisms.decision_feedback.filters import feedback_filter
 from beam_dp.mechanisms.decision_feedback.loop import LEVELS, Loop

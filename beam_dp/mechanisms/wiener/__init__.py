@@ -25,7 +25,7 @@ def wiener_filters(brief: Brief, prefilter: Prefilter, delay: int) -> WienerFilt
 
 
 def wiener_groups(brief: Brief, prefilter: Prefilter, bundled: bool = True) -> tuple[Group, ...]:
-    delay = brief.spec.mechanism.delay
+    delay = brief.spec.delay
     filters, probes, noises = wiener_filters(brief, prefilter, delay)
     closing = wiener_filters(brief, prefilter, 0)[0] if delay else None
     groups = assemble(brief, prefilter, filters, closing, centred=True, bundled=bundled)
@@ -42,7 +42,9 @@ class Wiener(Mechanism):
         if not self.may_reshape(brief):
             return start
         asked = brief.spec.mechanism
-        return Search(brief.target, start, loads, brief.model, asked.delay).best(asked.prefilter)
+        return Search(brief.target, start, loads, brief.model, brief.spec.delay).best(
+            asked.prefilter
+        )
 
     def may_reshape(self, brief: Brief) -> bool:
         """Whether G may differ from zero-forcing's. For Laplace noise, no filter beats G = I."""

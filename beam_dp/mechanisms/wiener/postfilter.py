@@ -7,8 +7,8 @@ import numpy as np
 
 from beam_dp import spectra
 from beam_dp.mechanisms.common.assembly import Filters
+from beam_dp.mechanisms.common.finish import Uncertainty
 from beam_dp.mechanisms.common.fir import Stage, matrix_stage
-from beam_dp.mechanisms.common.group import Uncertainty
 from beam_dp.mechanisms.wiener import blocks as blocking
 from beam_dp.mechanisms.wiener.blocks import Block
 from beam_dp.mechanisms.wiener.solver import Problem

@@ -15,7 +15,7 @@ class ZeroForcingMechanism(Mechanism):
         return with_totals(brief.target, zero_forcing(brief.target, brief.spec.privacy)[0])
 
     def postfilter(self, brief: Brief, prefilter: Prefilter) -> Postfilter:
-        filters = zero_force(range(len(brief.spec.outputs)), brief, prefilter)
+        filters = zero_force(range(len(brief.target.expectations)), brief, prefilter)
         return Postfilter(assemble(brief, prefilter, filters))
 
 

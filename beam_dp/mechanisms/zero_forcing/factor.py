@@ -71,10 +71,14 @@ def load_spectrum(load: np.ndarray, size: int) -> np.ndarray:
     return np.maximum(spectra.frequency_response(load, size).real, 0.02 * load[0])
 
 
+def _judged(entries: Sequence[Entry]) -> list[Entry]:
+    return [(weight, shape.like or shape) for weight, shape in entries]
+
+
 def noise_gain(entries: Sequence[Entry], taps: np.ndarray, horizon: int | None) -> float:
     inverse = spectra.series_inverse(taps, horizon or 8 * len(taps) + 4096)
     total = 0.0
-    for weight, shape in entries:
+    for weight, shape in _judged(entries):
         ramp = np.cumsum(spectra.convolve(shape.response(), inverse)[:horizon] ** 2)
         total += weight**2 * float(ramp.mean() if shape.horizon else ramp[-1])
     return total
@@ -96,7 +100,7 @@ def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
     against each other, and the G with the least error under the proved bound is kept. Many
     visits call for a flatter G, so the powers of |F| down to G = I are tried as well.
     """
-    horizon = max(shape.horizon or 0 for _, shape in entries) or None
+    horizon, entries = max(shape.horizon or 0 for _, shape in entries) or None, _judged(entries)
     main = max(len(spectra.trim(shape.taps, 1e-3)) for _, shape in entries)
     visits, gap = privacy.visits_per_zone, privacy.min_gap
     length = min(_WINDOWS * max(main, 4), _LONGEST)

@@ -10,8 +10,8 @@ from beam_dp.convolution import fft_size
 from beam_dp.errors import BeamDpError
 from beam_dp.mechanisms.base import Brief
 from beam_dp.mechanisms.common.assembly import Filters
+from beam_dp.mechanisms.common.finish import Uncertainty, summed_up
 from beam_dp.mechanisms.common.fir import Kernel, Stage, weighted_stage
-from beam_dp.mechanisms.common.group import Uncertainty
 from beam_dp.mechanisms.common.target import Shape, Target
 from beam_dp.mechanisms.zero_forcing.factor import LONGEST_INVERSE
 from beam_dp.mechanisms.zero_forcing.totals import Reconciler
@@ -24,7 +24,7 @@ class ZeroForcing:
     """Makes the stages of one output at a time, and shares the work between like outputs."""
 
     def __init__(self, target: Target, prefilter: Prefilter, periods: int | None) -> None:
-        self._periods = periods
+        self._periods, self._target = periods, target
         self._taps = {id(c.feeds[0].taps): c.feeds[0].taps for c in prefilter.channels}
         # output → (shape, G) → the channels and their weights
         self._rows: dict[int, dict[tuple[Shape, int], list[tuple[int, float]]]] = {}
@@ -38,6 +38,11 @@ class ZeroForcing:
         self._response = functools.cache(self._make_response)
         self._kernel = functools.cache(lambda response: Kernel(response.taps[None, None, :periods]))
         self._error = functools.cache(self._make_error)
+        self._summed_up = functools.cache(
+            lambda parts, longer: summed_up(
+                [(a.taps, b.taps, c) for a, b, c in parts], longer, target.clock
+            )
+        )
         self._sigmas = sigmas = np.array([channel.sigma for channel in prefilter.channels])
         members = np.zeros((len(sigmas), len(prefilter.totals)))
         self._residuals = []  # each total less its parts, in units of the total's noise
@@ -83,6 +88,8 @@ class ZeroForcing:
                 for (mix, sigma), gain in zip(self._residuals, gains)
                 if gain
             ]
+        if intervals := self._target.intervals.get(number):
+            return stages, self._summed_up(tuple(parts), intervals)
         total = any(shape.horizon for shape, _ in self._rows[number])
         return stages, self._error(tuple(parts), total)
 

@@ -12,7 +12,7 @@ from beam_dp.mechanisms.zero_forcing import factor
 from beam_dp.mechanisms.zero_forcing.factor import Factor
 from beam_dp.privacy import noise
 from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate
-from beam_dp.privacy.sensitivity import worst_person
+from beam_dp.privacy.sensitivity import by_kind, worst_person
 from beam_dp.spec.types import Privacy
 
 
@@ -32,7 +32,9 @@ def zero_forcing(target: Target, privacy: Privacy) -> tuple[Prefilter, list[np.n
     best = plain if laplace else functools.cache(lambda each: factor.best_factor(each, privacy))
     alike: dict[tuple[object, ...], list[int]] = {}
     for zone, column in target.columns.items():
-        alike.setdefault(tuple(column.items()), []).append(zone)
+        alike.setdefault((zone >= (privacy.values_from or math.inf), *column.items()), []).append(
+            zone
+        )
     layouts: list[list[tuple[int, ...]]] = [[(zone,) for zone in target.columns]]
     limited = (privacy.zones_per_person or math.inf) < len(target.columns)
     if (laplace or limited) and len(alike) < len(target.columns):
@@ -72,12 +74,14 @@ class Sharing:
         events = [sorted(privacy.events_per_visit[z] for z in line.zones)[::-1] for line in lines]
         limit = privacy.zones_per_person
         self._reach = [np.cumsum(each[:limit], dtype=float) ** self._power for each in events]
+        self._kinds = by_kind([line.zones[0] for line in lines], privacy)
         self._costs = np.array([line.cost for line in lines])
 
     def error(self, shares: np.ndarray) -> float:
         """Up to a factor that depends on the guarantee alone."""
         privacy = self._privacy
-        spent = worst_person([r * s for r, s in zip(self._reach, shares)], privacy.zones_per_person)
+        kinds = ([self._reach[i] * shares[i] for i in kind] for kind in self._kinds)
+        spent = sum(worst_person(kind, privacy.zones_per_person) for kind in kinds)
         if self._power == 2:
             return spent * float(np.sum(self._costs / shares))
         events = privacy.visits_per_zone * math.floor(privacy.allowance or 1)
@@ -101,7 +105,9 @@ class Sharing:
         if self._privacy.zones_per_person is None:
             return outcome(0.0)
         if self._privacy.allowance:  # so that one event costs the same everywhere
-            return outcome(free.max())
+            for kind in self._kinds:
+                free[kind] = np.linalg.norm(free[kind], 2 if self._power == 2 else 3)
+            return outcome(0.0)
         low, high = math.log(free.min()), math.log(np.linalg.norm(free))
         for _ in range(8):
             levels = np.linspace(low, high, 7)

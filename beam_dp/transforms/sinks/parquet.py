@@ -12,10 +12,11 @@ from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
 from beam_dp.spec.types import Spec
 from beam_dp.store import encoding, release
+from beam_dp.store.layout import Layout
 from beam_dp.store.release import Cuts, ReleaseFolder
 from beam_dp.transforms import bags, context, lineage
 from beam_dp.transforms.parts import Part
-from beam_dp.transforms.rows import ReleaseRow, RowBlock
+from beam_dp.transforms.rows import RowBlock
 from beam_dp.transforms.storage import STORAGE
 
 _BUFFER_ROWS = 1 << 16
@@ -93,14 +94,14 @@ class _PlaceFn(beam.DoFn):
     """Gathers rows into columns, keyed by the run of `size` periods that they fall in."""
 
     def __init__(self, spec: Spec, size: int) -> None:
-        self._clock, self._size = spec.time, size
+        self._layout, self._size = Layout(spec), size
         self._numbers = {name: number for number, name in enumerate(spec.output_names)}
 
     def start_bundle(self) -> None:
-        self._rows: list[ReleaseRow] = []
+        self._rows: list[Any] = []
 
     def process(
-        self, row: ReleaseRow, timestamp: Any = beam.DoFn.TimestampParam
+        self, row: Any, timestamp: Any = beam.DoFn.TimestampParam
     ) -> Iterator[tuple[int, Part[Placed]]]:
         self._rows.append(row)
         self._timestamp = timestamp
@@ -115,15 +116,14 @@ class _PlaceFn(beam.DoFn):
         return self._place(RowBlock.of(rows)) if rows else iter(())
 
     def _place(self, block: RowBlock) -> Iterator[tuple[int, Part[Placed]]]:
-        periods = self._clock.period_of(block.times)
-        places = (
-            periods * len(self._numbers)
-            + np.array([self._numbers[n] for n in block.names])[block.outputs]
-        )
+        rows = block.columns
+        outputs = np.array([self._numbers[name] for name in block.names])[rows.outputs]
+        periods = self._layout.periods_of(rows.times, outputs)
+        places = periods * len(self._numbers) + outputs
         keys = periods // self._size
         for key in range(int(keys.min(initial=1 << 62)), int(keys.max(initial=0)) + 1):
             if (own := keys == key).any():
-                placed = Placed.of(places[own], block.values[own], block.stderr[own])
+                placed = Placed.of(places[own], *(column[own] for column in rows.columns[:2]))
                 yield key, Part(0, int(periods[own].min()), int(periods[own].max()) + 1, placed)
 
 
@@ -135,15 +135,19 @@ class _PlaceBlocksFn(_PlaceFn):
 
 def _to_parquet(spec: Spec, parts: Iterable[Part[Placed]], first: int, stop: int) -> bytes | None:
     """The file for these periods, or None while a row of them is missing."""
-    outputs = len(spec.outputs)
-    columns = np.full((2, (stop - first) * outputs), np.nan)
+    outputs, layout = len(spec.outputs), Layout(spec)
+    columns, there = (
+        np.zeros((2, (stop - first) * outputs)),
+        np.zeros((stop - first) * outputs, bool),
+    )
     for places, values, stderr in (part.content.columns() for part in parts):
         inside = (places >= first * outputs) & (places < stop * outputs)
-        columns[:, places[inside] - first * outputs] = values[inside], stderr[inside]
-    if np.isnan(columns).any():
+        places = places[inside] - first * outputs
+        columns[0, places], columns[1, places], there[places] = values[inside], stderr[inside], True
+    if np.count_nonzero(there) < layout.count(first, stop):
         return None
     values, stderr = columns.reshape(2, -1, outputs).swapaxes(1, 2)
-    return release.to_parquet(release.to_table(spec.time, spec.output_names, first, values, stderr))
+    return release.to_parquet(layout.table(first, values, stderr))
 
 
 def _stage(
@@ -214,7 +218,7 @@ class _AppendFn(beam.DoFn):
         while first < (stop := self._cuts.end(first)) <= latest:
             name = release.part_name(first)
             if self._folder.has(name):  # written before a return to a checkpoint
-                first += self._folder.rows_in(name) // len(self._spec.outputs)
+                first += self._folder.periods_in(name, len(self._spec.outputs))
             elif data := _to_parquet(self._spec, parts, first, stop):
                 self._folder.write(name, data)
                 first = stop

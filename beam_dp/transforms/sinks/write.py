@@ -6,13 +6,13 @@ from collections import Counter
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 
 from beam_dp.errors import BeamDpError
 from beam_dp.plan.design import Plan, require_plan
 from beam_dp.store import release
 from beam_dp.transforms import context, lineage
 from beam_dp.transforms.addresses import Address, is_broker
-from beam_dp.transforms.rows import ReleaseRow
 from beam_dp.transforms.sinks.parquet import WriteParquet
 from beam_dp.transforms.sinks.topics import BufferFn, Topic
 
@@ -51,21 +51,23 @@ class WriteRelease(beam.PTransform):
         if not is_broker(self._destination):
             folder = context.absolute(self._destination)
             return rows | "Parquet" >> WriteParquet(folder, noised, self._periods_per_file)
-        topic, clock = (
-            Topic(Address.of(self._destination, "sink", self._config)),
-            self._plan.spec.time,
-        )
-        last = clock.periods and release.to_message(clock.instant(clock.periods - 1), "", 0, 0)
-        send = functools.partial(_send, topic, last.partition(b",")[0] if last else None)
+        topic, spec = Topic(Address.of(self._destination, "sink", self._config)), self._plan.spec
+        last = set()
+        if spec.time.periods:
+            times, _ = self._plan.layout.present(
+                np.arange(len(spec.outputs)), spec.time.periods - 1, 1
+            )
+            last = {release.to_message(*row)[:-1] for row in zip(times[0], spec.output_names)}
+        send = functools.partial(_send, topic, last)
         return rows | "ToJson" >> beam.Map(_to_message) | "Publish" >> beam.ParDo(BufferFn(send))
 
 
-def _to_message(row: ReleaseRow) -> bytes:
-    return release.to_message(row.time.micros, row.output, row.value, row.stderr)
+def _to_message(row: Any) -> bytes:
+    return release.to_message(row.time.micros, *row[1:])
 
 
-def _send(topic: Topic, last_time: bytes | None, messages: list[bytes]) -> None:
-    """`last_time` begins the messages of the last period, by which a launcher knows the end."""
+def _send(topic: Topic, last_rows: set[bytes], messages: list[bytes]) -> None:
+    """`last_rows` begin the messages of the last period, by which a launcher knows the end."""
     topic.publish(messages)
-    last = sum(message.startswith(last_time) for message in messages) if last_time else 0
+    last = sum(message.rpartition(b', "value"')[0] in last_rows for message in messages)
     context.report(Counter(rows_sent=len(messages), last_rows_sent=last))

@@ -140,9 +140,9 @@ class _DecodeFn(beam.DoFn):
 
     def _from_objects(self, elements: list[Any]) -> Iterator[tuple[EventBatch, list[bytes]]]:
         are_events = isinstance(elements[0], Event)
-        if are_events and self._spec.input.changes:
+        if are_events and (self._spec.input.changes or self._spec.input.value):
             raise BeamDpError(
-                "An Event has no field for what input.changes reads. Pass dicts or schema rows."
+                "An Event has no field for input.changes or input.value. Pass dicts or schema rows."
             )
         decoder = self._decoders[Event if are_events else object]
         parsed = list(map(_event_record if are_events else _row_record, elements))
