@@ -41,7 +41,7 @@ fuzz: $(READY)
 	mkdir -p .tools/fuzz
 	$(BIN)/python tools/fuzz.py -max_total_time=$(or $(SECONDS),600) -artifact_prefix=.tools/fuzz/
 
-accuracy: $(READY)
+accuracy: $(READY) .tools/pipelinedp/.installed
 	$(BIN)/python -m benchmarks accuracy
 
 schemas: $(READY)

@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, durable, peers, speed, streams
+from benchmarks import accuracy, durable, peers, person_day, speed, streams
 from benchmarks.workloads import Workloads
 
 _SPEED = [
@@ -19,12 +19,18 @@ _SPEED = [
     durable.kafka_rate,
     durable.stream_year,
 ]
-PARTS = {part.__name__: part for part in [*_SPEED, accuracy.accuracy]}
+_ACCURACY = [
+    person_day.person_day,
+    accuracy.logs,
+    accuracy.unusual_event,
+    accuracy.reference_sources,
+]
+PARTS = {part.__name__: [part] for part in [*_SPEED, *_ACCURACY]} | {"accuracy": _ACCURACY}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"Unknown parts: {', '.join(unknown)}. Choose from: {', '.join(PARTS)}.")
     with tempfile.TemporaryDirectory() as folder:
         work = Workloads(Path(folder))
-        for part in [PARTS[name] for name in sys.argv[1:]] or _SPEED:
+        for part in [part for name in sys.argv[1:] for part in PARTS[name]] or _SPEED:
             part(work)

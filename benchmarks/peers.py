@@ -20,7 +20,7 @@ from benchmarks.measure import show
 from benchmarks.workloads import Workloads
 
 _HERE = Path(__file__).parent
-_PEER = [_HERE.parent / ".tools/pipelinedp/bin/python", _HERE / "peer.py"]
+PEER = [_HERE.parent / ".tools/pipelinedp/bin/python", _HERE / "peer.py"]
 _PEER_DAYS = 56
 
 
@@ -36,7 +36,7 @@ def pipelinedp(work: Workloads) -> None:
     pq.write_table(pa.table({"cell": cells}), source)
     job = partial(measure.job, work.spec(), "--input", work.log(), "--runner=DirectRunner")
     before = [job().seconds for _ in range(2)]
-    cost = measure.process([*_PEER, source, building.ZONES * periods, result])
+    cost = measure.process([*PEER, source, building.ZONES * periods, result])
     theirs = len(cells) / json.loads(cost.output)["seconds"]
     events = pq.read_metadata(work.log()).num_rows
     ours = events / float(np.median([*before, job().seconds, job().seconds]))
@@ -66,7 +66,7 @@ def pipelinedp(work: Workloads) -> None:
 
 
 def draws(_: Workloads) -> None:
-    peer = json.loads(measure.process([*_PEER, "noise"]).output)
+    peer = json.loads(measure.process([*PEER, "noise"]).output)
     theirs, values, key = peer["draws"] / peer["seconds"], np.arange(1 << 16), keys.make_key("")
     cost = measure.timed(lambda: [noise.draw(key, c, 0, values, 2.0**22) for c in range(64)])
     ours = 64 * len(values) / cost.seconds

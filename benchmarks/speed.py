@@ -69,7 +69,9 @@ def mechanisms(work: Workloads) -> None:
     show("Fitting a year of 15 zones", f"{fit:.1f} s", "under 60 s", fit < 60)
     limits, parsed = {"wiener": 1.5, "decision_feedback": 3}, beam_dp.Spec.from_file(spec)
     jobs = [_job(spec, work.log(), "--model", model, "--mechanism", name) for name in limits]
-    base, *costs = measure.in_turns(_job(spec, work.log()), *jobs)
+    cold = _job(spec, work.log(), "--mechanism", "adaptive")
+    base, adaptive, *costs = measure.in_turns(_job(spec, work.log()), cold, *jobs)
+    at_most("adaptive / zero-forcing", adaptive.seconds, base.seconds, 3)
     for (name, limit), cost in zip(limits.items(), costs):
         design = measure.timed(partial(beam_dp.design, parsed, model=model, mechanism=name)).seconds
         show(f"Designing {name}", f"{design:.1f} s", "under 60 s", design < 60)

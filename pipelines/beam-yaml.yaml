@@ -1,3 +1,4 @@
+# Install beam-dp with its yaml extra, and run:
 # python -m apache_beam.yaml.main --yaml_pipeline_file=beam-yaml.yaml --runner=...
 pipeline:
   type: chain

@@ -1,4 +1,4 @@
-"""`beam-dp demo`: the paper's building, through the same commands that a user would type."""
+"""`beam-dp demo`: a simulated office building, through the same commands that a user would type."""
 
 import argparse
 import datetime as dt
@@ -17,13 +17,12 @@ from beam_dp.errors import BeamDpError
 from beam_dp.evaluation import building, figures
 
 _START = dt.date(2024, 3, 4)
-_HISTORY_DAYS = 28
 _MARK = ".beam-dp-demo"
 
 
 def _write_log(path: Path, start: dt.date, days: int) -> int:
     rows, writer = 0, None
-    for table in building.simulate(start, days):
+    for table in building.simulate(start, days, people=True):
         writer = writer or pq.ParquetWriter(path, table.schema)
         writer.write_table(table)
         rows += len(table)
@@ -49,26 +48,25 @@ def main(arguments: argparse.Namespace) -> None:
     # The people are simulated, so a second release of them harms nobody.
     shutil.rmtree(folder / "release", ignore_errors=True)
     files.write_atomically(folder / _MARK, b"")
-    spec, model, log = folder / "building.yaml", folder / "model.json", folder / "events.parquet"
-    history, report = folder / "history.parquet", folder / "report.html"
-    described = building.spec(_START, arguments.days)
-    described["privacy"] |= {"epsilon": 1.0, "delta": 1e-6}
+    spec, log, release = folder / "building.yaml", folder / "events.parquet", folder / "release"
+    page, report = folder / "release.html", folder / "report.html"
+    described = building.person_day_spec(_START, arguments.days)
     spec.write_text(yaml.safe_dump(described, sort_keys=False, default_flow_style=None, width=200))
-    _write_log(history, _START - dt.timedelta(_HISTORY_DAYS), _HISTORY_DAYS)
     events = _write_log(log, _START, arguments.days)
     print(
-        f"Simulated {events:,} events from {building.SENSORS} detectors in {building.ZONES} zones "
-        f"over {arguments.days} days, and {_HISTORY_DAYS} days of public history."
+        f"Simulated {events:,} events of {building.PEOPLE:,} people, from {building.SENSORS} "
+        f"detectors in {building.ZONES} zones over {arguments.days} days."
     )
-    _command("fit", spec, "--public-history", history, "--output", model)
-    _command("run", spec, "--input", log, "--model", model, "--output", folder / "release")
+    _command("run", spec, "--input", log, "--output", release)
+    _command("report", release, "--output", page)
     try:
         figures.require_matplotlib()
         picture = ["--report", report]
     except BeamDpError as error:
         common.LOG.info("%s", error)
         picture = []
-    _command("evaluate", spec, "--input", log, "--model", model, *picture)
-    print(f"\nThe private release is in {folder / 'release'}: read it with pandas.read_parquet.")
+    _command("evaluate", spec, "--input", log, *picture)
+    print(f"\nThe private release is in {release}: read it with pandas.read_parquet.")
+    print(f"Open {page} in a browser to see it as the public would.")
     if picture:
-        print(f"Open {report} in a browser to see what privacy costs.")
+        print(f"Open {report} to see it beside the true values.")

@@ -20,6 +20,7 @@ _ENTRANCE, _KITCHEN = 0, 64
 _TRIPS_PER_WORKING_DAY = 3850  # about 25 million events a year
 _SLOTS = 480
 _PEOPLE_PER_DETECTOR = 8  # who have their desks near it
+PEOPLE = SENSORS * _PEOPLE_PER_DETECTOR
 
 
 def zones() -> dict[str, list[str]]:
@@ -51,6 +52,32 @@ def spec(start: dt.date, days: int) -> dict[str, Any]:
             },
         },
     }
+
+
+def person_day_spec(start: dt.date, days: int) -> dict[str, Any]:
+    """The same building, with each person's day protected. It needs `simulate(people=True)`."""
+    names = list(zones())
+    return (
+        spec(start, days)
+        | {
+            "input": {"time": "time", "sensor": "sensor", "person": "badge"},
+            "privacy": {
+                "epsilon": 3,
+                "delta": 1e-6,
+                "unit": "day",
+                "allowance": 236,  # this and the noise are from `beam-dp tune`, on earlier days
+                "noise": "laplace",
+            },
+            "mechanism": {"type": "adaptive"},
+            "outputs": {
+                "last_hour": {"zones": "all", "filter": {"type": "moving_sum", "window": "1h"}},
+                "ground_floor": {
+                    "zones": names[:7],
+                    "filter": {"type": "exponential", "half_life": "30min"},
+                },
+            },
+        }
+    )
 
 
 def _bump(hours: np.ndarray, centre: float, width: float) -> np.ndarray:

@@ -143,8 +143,8 @@ def cautions(spec: Spec) -> list[str]:
         key = "period" if fixed[0] == clock else "per"
         found.append(
             f"{fixed[0].length} is a fixed length, and the clocks change on "
-            f"{format_instant(changes[0][0], clock.timezone)[:10]}. From then on, periods no longer "
-            f"begin at the same local time. For the local calendar, use `{key}: "
+            f"{format_instant(changes[0][0], clock.timezone)[:10]}. From then on, periods no "
+            f"longer begin at the same local time. For the local calendar, use `{key}: "
             f"{'day' if fixed[0].period % WEEK else 'week'}`."
         )
     if privacy.epsilon > 10:

@@ -272,7 +272,10 @@ def test_progress_shows_on_a_terminal():
 
 def test_the_demo_says_what_it_wrote(cli, tmp_path):
     shown = cli("demo", "--output", tmp_path, "--days", 2).out
-    assert len(pd.read_parquet(tmp_path / "release")) == 3 * 960
+    assert len(pd.read_parquet(tmp_path / "release")) == 2 * 960
+    stated = json.loads((tmp_path / "release/_release.json").read_text())["spec"]
+    assert (stated["privacy"]["unit"], stated["input"]["person"]) == ("day", "badge")
+    assert "with adaptive" in shown and (tmp_path / "release.html").exists()
     assert (
         str(tmp_path / "release") in shown and (tmp_path / "report.html").stat().st_size > 100_000
     )

@@ -283,9 +283,11 @@ def test_doubtful_tables_name_their_key_and_plain_ones_do_not():
 
 
 @pytest.mark.parametrize("name", ["muenster", "citibike", "casas"])
-def test_the_real_logs_raise_no_doubt_and_are_drafted(name, cli, tmp_path):
+def test_the_real_logs_raise_no_false_doubt_and_are_drafted(name, cli, tmp_path):
     spec, log = support.shared(f"specs/{name}.yaml"), support.real_log(name)
-    assert not json.loads(cli("check", spec, "--input", log, "--json").out)["doubts"]
+    doubts = json.loads(cli("check", spec, "--input", log, "--json").out)["doubts"]
+    # Münster's log does lack one of the two hours of the autumn night.
+    assert ["occurs twice" in doubt for doubt in doubts] == [True] * (name == "muenster")
     drafted = beam_dp.Spec.from_file(write(tmp_path / "spec.yaml", cli("init", log).out))
     own = beam_dp.Spec.from_file(spec).input
     assert len(drafted.input.time) == len(own.time) and drafted.input.count == own.count

@@ -127,7 +127,7 @@ def test_the_audit_covers_sums(privacy, monkeypatch):
         real = getattr(beam_dp.privacy.noise, name)
         monkeypatch.setattr(
             beam_dp.privacy.noise, name,
-            lambda key, c, first, values, s, real=real: real(key, c, first, values, s * (0.6 if c else 1)),
+            lambda key, c, at, v, s, real=real: real(key, c, at, v, s * (0.6 if c else 1)),
         )  # fmt: skip
     assert not audit(plan, 2000, seed=1).passed
 

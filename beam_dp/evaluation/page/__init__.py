@@ -56,7 +56,7 @@ def _read(folder: ReleaseFolder, spec: Spec, periods: int) -> list[_Pieces]:
 
 def _packed(*columns: np.ndarray) -> str:
     """Differences as unsigned integers, a byte of each at a time, which compresses well."""
-    steps = np.diff(np.array(columns, np.int64), prepend=0)
+    steps: np.ndarray = np.diff(np.array(columns, np.int64), prepend=0)
     folded = ((steps << 1) ^ (steps >> 63)).astype("<u8")
     planes = folded.view(np.uint8).reshape(*folded.shape, 8)[:, :, :6].transpose(2, 0, 1)
     return base64.b64encode(zlib.compress(planes.tobytes(), 4)).decode()

@@ -81,10 +81,12 @@ class Roles:
             self.lines["person"] = person, "CHECK: one id for each person"
 
     def _is_wide(self, counts: list[str], named: list[str]) -> bool:
-        """Each time has one row, and no column tells sensors apart."""
+        """Each time has one row or copies of it, and no column tells sensors apart."""
         if len(counts) == 1 and counts[0].lower() in ("count", "counts", "n", "value", "_value"):
             return False
-        is_once = len(np.unique(self._times)) > 0.6 * len(self._times)
+        times, numbers = len(np.unique(self._times)), np.nan_to_num(self._numbers[counts[0]])
+        are_copies = len(set(zip(self._times, numbers))) == times and np.ptp(numbers) > 1
+        is_once = times > 0.6 * len(self._times) or bool(are_copies)
         return is_once and not any(
             name not in counts or len(set(self._table[name])) == 1 for name in named
         )

@@ -22,6 +22,7 @@ _SLOT_PRIOR = 20  # periods' worth of weight that the overall covariance has in 
 _FREEDOM = 12  # of the Student t that damps surprises
 # After so many blocks, S and the weights are worked out only every so many.
 _MATURE, _SPREAD_EVERY, _REFIT_EVERY = 28, 2, 6
+_MOST_LOST = 0.25  # of a block's sensor time; past that, nothing is learnt or forgotten
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -107,6 +108,8 @@ class Learner:
 
     def update(self, learnt: Learnt, block: Block, seen: Prediction) -> Learnt:
         n, blocks = len(block.slots), int(learnt["blocks"][0])
+        if block.lost is not None and block.lost[-n:].mean() > _MOST_LOST:
+            return learnt
         decay, root = (
             self.features.decay(n, _HALF_LIFE),
             np.sqrt(learnt["trust"][block.slots] * seen.damping),
