@@ -75,7 +75,7 @@ def from_json(data: bytes, place: object, what: str, version: int) -> dict[str, 
     found = document.get("format_version") if isinstance(document, dict) else None
     if not isinstance(found, int):
         raise BeamDpError(f'{place}: this is no {what}: "format_version": {version} is missing.')
-    if found != version:
+    if not 1 <= found <= version:
         raise BeamDpError(
             f"{place}: the {what} has format version {found!r}, and this beam-dp reads "
             f"version {version}. Upgrade beam-dp."

@@ -51,3 +51,14 @@ def test_a_model_and_a_ledger_open(stored, cli):
     assert beam_dp.design(spec, model="model.json").rmse["busy"] < beam_dp.design(spec).rmse["busy"]
     (entry,) = json.loads(cli("status", "ledger.json", "--json").out)["ledger"]
     assert entry["epsilon_with_overlapping"] == pytest.approx(2)
+
+
+def test_a_stored_ledger_still_counts_when_a_release_is_added(stored, cli):
+    document = beam_dp.Spec.from_file("spec.yaml").to_dict()
+    document["privacy"]["budget"] = {"epsilon": 2.5, "delta": 1e-6, "ledger": "ledger.json"}
+    with pytest.raises(beam_dp.BeamDpError, match="over the budget"):
+        beam_dp.release(beam_dp.design(beam_dp.Spec.from_dict(document)), pd.read_csv("day2.csv"))
+    document["privacy"]["budget"]["epsilon"] = 4
+    beam_dp.release(beam_dp.design(beam_dp.Spec.from_dict(document)), pd.read_csv("day2.csv"))
+    entries = json.loads(cli("status", "ledger.json", "--json").out)["ledger"]
+    assert [2.5 < entry["epsilon_with_overlapping"] < 4 for entry in entries] == [True, True]
