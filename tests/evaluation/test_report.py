@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 from beam_dp.evaluation import building
+from beam_dp.spec.types import MECHANISMS
 from tests import support
 
 HOSTILE = "<script>document.title='ran'</script> $\\x{$ & <img src=x>"
@@ -39,10 +40,12 @@ def test_scores_and_a_self_contained_page(evaluated, tmp_path):
     assert scores.pop("model_only")["measured_rmse"] == pytest.approx(
         3, rel=0.1
     )  # √9 for Poisson counts
-    assert list(scores) == ["zfe", "wiener", "decision_feedback", "input_noise", "output_noise"]
+    assert list(scores) == list(MECHANISMS)
+    assert all(0.92 < score["coverage"] < 0.98 for score in scores.values())
+    # The noise is twelve times the signal, so the adaptive filter must stay close to its model.
+    assert scores.pop("adaptive")["measured_rmse"] < 1.2 * scores["wiener"]["measured_rmse"]
     for score in scores.values():
         assert score["measured_rmse"] == pytest.approx(score["predicted_rmse"], rel=0.1)
-        assert 0.92 < score["coverage"] < 0.98
     page = (tmp_path / "report.html").read_text()
     assert "Not private. Do not publish." in page and "<script" not in page
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 4

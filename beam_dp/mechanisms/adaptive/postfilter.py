@@ -31,7 +31,7 @@ from beam_dp.mechanisms.wiener.watch import Watch
 VERSION = 1  # of what is learnt
 _GUARD_HALF_LIFE, _MIX_HALF_LIFE = 2, 1  # blocks
 _SAMPLES = 24  # a half-life is longer where it would hold fewer independent errors
-_MOST_WIENER, _AGREEMENT = 0.75, 0.6
+_MOST_WIENER, _AGREEMENT, _MOST_APART = 0.9, 0.6, 1.5
 _MOST_GAIN = 0.25  # that the variance is credited with for the mix
 _LEAST_VARIANCE = 0.03  # as a share of zero-forcing's
 
@@ -189,7 +189,12 @@ class _Run:
         terms = [apart**2, own[1], wiener[1], wiener[1] + wiener[2]]
         sums = np.maximum(self._running("mix", terms, _MIX_HALF_LIFE, size), 1e-300)
         gap, ours, planned, theirs = sums
-        share = np.minimum((ours - theirs + gap) / 2, _AGREEMENT * planned) / gap
+        # Under heavy noise our own variance is a rough figure. It cannot exceed Wiener's by much
+        # more than the two differ, and so much of their distance is no sign of a misfit.
+        lowered = np.minimum((theirs + _MOST_APART * gap) / ours, 1)
+        ours, own[1] = ours * lowered, own[1] * lowered
+        usual = _AGREEMENT * np.maximum(planned, ours - theirs)
+        share = np.minimum((ours - theirs + gap) / 2, usual) / gap
         share = np.clip(share, 0, _MOST_WIENER)
         own[0] += share * apart
         own[1] = (1 - share) * own[1] + share * terms[3]
