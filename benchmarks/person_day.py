@@ -1,4 +1,4 @@
-"""A person-day on Citi Bike: beam-dp beside PipelineDP at its best. Errors are against all trips."""
+"""A person-day on Citi Bike: beam-dp beside PipelineDP at its best, against all trips."""
 
 import itertools
 import json

@@ -70,7 +70,12 @@ def test_the_counts_of_a_real_log_agree_with_pandas():
 def test_a_release_opens_in_pandas_and_duckdb_and_matches_its_schemas(job, cli, tmp_path):
     cli(*job)
     out = tmp_path / "out"
-    assert pq.read_table(out).schema == release.SCHEMA
+    assert [(field.name, str(field.type)) for field in pq.read_table(out).schema] == [
+        ("time", "timestamp[us, tz=UTC]"),
+        ("output", "string"),
+        ("value", "double"),
+        ("stderr", "double"),
+    ]
     assert duckdb.sql(f"select count(*) from read_parquet('{out}')").fetchall() == [(240,)]
     manifest = json.loads((out / "_release.json").read_text())
     jsonschema.validate(manifest, schema("release"))
@@ -78,7 +83,7 @@ def test_a_release_opens_in_pandas_and_duckdb_and_matches_its_schemas(job, cli, 
     assert "your assumption" in manifest["guarantee"]["text"]
     message = json.loads(next(release.to_messages(next(out.glob("*.parquet")).read_bytes())))
     jsonschema.validate(message, schema("row"))
-    assert list(message) == release.SCHEMA.names
+    assert list(message) == ["time", "output", "value", "stderr"]
     assert set(schema("event")["properties"]) == set(beam_dp.Event._fields)
     assert "already holds a release" in cli(*job, status=2).err
 
@@ -166,7 +171,7 @@ def test_a_target_error_with_a_model(cli, tmp_path):
             1,
         ).out
     )
-    assert len(figures["mechanisms"]) == 5 and figures["mse_bounds"]["smoother"] < figures["mse"]
+    assert len(figures["mechanisms"]) == 6 and figures["mse_bounds"]["smoother"] < figures["mse"]
     needed = support.make_spec(privacy={"epsilon": figures["target"]["epsilon"]})
     assert 0.98 < max(beam_dp.design(needed, model=tmp_path / "model.json").rmse.values()) <= 1
 

@@ -32,7 +32,8 @@ def one_at_a_time(rows, visits, gap, zones, events):
 )  # fmt: skip
 def test_any_split_equals_a_plain_loop(events, visits, gap, zones, cuts):
     privacy = {"visits_per_zone": visits, "min_gap": gap, "zones_per_person": zones}
-    screen = Screen(support.make_spec(input={"person": "p"}, privacy=privacy))
+    outputs = {"y": {"zones": "all", "filter": {"type": "count"}}}
+    screen = Screen(support.make_spec(input={"person": "p"}, privacy=privacy, outputs=outputs))
     rows = np.array(
         [(bytes([person]), zone, period, b"", 0, 1, period, 0) for period, zone, person in events],
         ROW,
