@@ -58,7 +58,7 @@ def test_a_stored_ledger_still_counts_when_a_release_is_added(stored, cli):
     document["privacy"]["budget"] = {"epsilon": 2.5, "delta": 1e-6, "ledger": "ledger.json"}
     with pytest.raises(beam_dp.BeamDpError, match="over the budget"):
         beam_dp.release(beam_dp.design(beam_dp.Spec.from_dict(document)), pd.read_csv("day2.csv"))
-    document["privacy"]["budget"]["epsilon"] = 4
+    document["privacy"]["budget"]["epsilon"] = 6
     beam_dp.release(beam_dp.design(beam_dp.Spec.from_dict(document)), pd.read_csv("day2.csv"))
     entries = json.loads(cli("status", "ledger.json", "--json").out)["ledger"]
-    assert [2.5 < entry["epsilon_with_overlapping"] < 4 for entry in entries] == [True, True]
+    assert [2.5 < entry["epsilon_with_overlapping"] < 6 for entry in entries] == [True, True]

@@ -280,6 +280,8 @@ def test_the_demo_says_what_it_wrote(cli, tmp_path):
     assert len(pd.read_parquet(tmp_path / "release")) == 2 * 960
     stated = json.loads((tmp_path / "release/_release.json").read_text())["spec"]
     assert (stated["privacy"]["unit"], stated["input"]["person"]) == ("day", "badge")
+    # With this allowance, Gaussian noise is planned to be less, but drops most of the events.
+    assert "Laplace noise on every count" in " ".join(shown.split())
     assert "with adaptive" in shown and (tmp_path / "release.html").exists()
     assert (
         str(tmp_path / "release") in shown and (tmp_path / "report.html").stat().st_size > 100_000

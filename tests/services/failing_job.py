@@ -8,7 +8,6 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_dp
-from tests.support import with_privacy
 
 
 def fail_once(row, marker, fails_at):
@@ -20,7 +19,7 @@ def fail_once(row, marker, fails_at):
 
 if __name__ == "__main__":
     folder, subscription, topic, fails_at, *options = sys.argv[1:]
-    spec = with_privacy(beam_dp.Spec.from_file(Path(folder, "spec.yaml")), epsilon=5000)
+    spec = beam_dp.Spec.from_file(Path(folder, "spec.yaml")).with_privacy(epsilon=5000)
     plan = beam_dp.design(spec)
     with beam.Pipeline(options=PipelineOptions(options)) as pipeline:
         events = pipeline | beam_dp.ReadEvents(subscription, spec)
