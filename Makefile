@@ -10,8 +10,10 @@ export AWS_EC2_METADATA_DISABLED := true
 
 .PHONY: demo test test-services test-install lint bench fuzz stream-demo accuracy schemas pubsub prism flink
 
-demo: $(READY)
-	$(BIN)/beam-dp demo
+# It uses the development environment if there is one, and else a small one of its own.
+DEMO := $(if $(wildcard $(READY)),.venv,.tools/demo)
+demo: $(DEMO)/.installed
+	$(DEMO)/bin/beam-dp demo
 
 stream-demo: $(READY) .tools/kafka/.fetched
 	$(BIN)/python -m testbed.stream_demo
@@ -60,6 +62,11 @@ flink: .tools/flink/job-server.jar
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.tools/demo/.installed: pyproject.toml
+	$(PYTHON) -m venv .tools/demo
+	.tools/demo/bin/pip install -q -e '.[plots]'
 	touch $@
 
 .tools/pubsub: tools/pubsub/main.go tools/pubsub/go.mod

@@ -52,7 +52,9 @@ def test_examples_run(page, tmp_path):
 
 def test_the_readme_example_runs(tmp_path):
     (tmp_path / "logs").mkdir()
-    support.events(sensors=["m01", "m03"]).to_csv(tmp_path / "logs/a.csv", index=False)
+    support.events(sensors=["m01", "m03"]).assign(badge=7).to_csv(
+        tmp_path / "logs/a.csv", index=False
+    )
     assert run_blocks(support.ROOT / "README.md", tmp_path)
     assert (tmp_path / "out/_release.json").exists()
 
