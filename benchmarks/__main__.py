@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, durable, peers, person_day, speed, streams
+from benchmarks import accuracy, durable, memory, peers, person_day, speed, streams
 from benchmarks.workloads import Workloads
 
 _SPEED = [
@@ -14,6 +14,11 @@ _SPEED = [
     peers.draws,
     speed.scaling,
     speed.nights,
+    speed.planning,
+    memory.zones,
+    memory.wide,
+    memory.people,
+    memory.more_people,
     streams.flink,
     streams.streams,
     durable.kafka_rate,

@@ -44,7 +44,7 @@ def _gathered(counts: np.ndarray) -> Gathered:
     return Gathered(sum_cells(zone, period, counts[zone, period]), np.zeros(0, ROW), Counter())
 
 
-def _plans(spec: beam_dp.Spec, model: beam_dp.Model) -> dict[str, beam_dp.Plan]:
+def _plans(spec: beam_dp.Spec, model: beam_dp.Model | None) -> dict[str, beam_dp.Plan]:
     return {
         "Noise on every count": beam_dp.design(
             spec.with_privacy(noise="auto"), mechanism="input_noise"
@@ -111,7 +111,7 @@ def reference_sources(_: Workloads) -> None:
         )
 
     print("\n| F | sigma | Wiener | Decision feedback | Chosen |")
-    for filter_, sigma, _ in sources.TABLE:
+    for filter_, sigma, _expected in sources.TABLE:
         pair = [
             sources.binary_plan(filter_, sigma, mechanism)
             for mechanism in ("wiener", "decision_feedback")

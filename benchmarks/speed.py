@@ -115,3 +115,18 @@ def nights(work: Workloads) -> None:
 
     early, late = measure.in_turns(schedule(1), schedule(YEAR), rounds=5)
     at_most("A night after a year / after a day", late.seconds, early.seconds, 1.1)
+
+
+def planning(work: Workloads) -> None:
+    privacy = {"epsilon": 1, "delta": 1e-6, "events_per_visit": 1}
+    spec = work.spec(
+        privacy=privacy | {"visits_per_zone": 5000, "min_gap": "1h"},
+        outputs={"total": {"zones": "all", "filter": {"type": "running_total"}}},
+    )
+    seconds = measure.command("plan", spec).seconds
+    show(
+        "Planning a year's running total, 5,000 visits",
+        f"{seconds:.1f} s",
+        "under 20 s",
+        seconds < 20,
+    )

@@ -25,11 +25,16 @@ class Workloads:
 
     @functools.cache  # noqa: B019
     def log(
-        self, kind: str = "parquet", days: int = YEAR, traffic: float = 1, start: dt.date = START
+        self,
+        kind: str = "parquet",
+        days: int = YEAR,
+        traffic: float = 1,
+        start: dt.date = START,
+        people: bool = False,
     ) -> Path:
         """One file with the building's events."""
-        path = self.folder / f"{start}-{days}-{traffic}.{kind}"
-        tables = building.simulate(start, days, traffic=traffic)
+        path = self.folder / f"{start}-{days}-{traffic}-{people}.{kind}"
+        tables = building.simulate(start, days, traffic=traffic, people=people)
         first = next(tables)
         with (pq.ParquetWriter if kind == "parquet" else pyarrow.csv.CSVWriter)(
             path, first.schema
@@ -45,14 +50,16 @@ class Workloads:
         path.write_text(yaml.safe_dump(spec | changes, sort_keys=False))
         return path
 
-    def many_zones(self, zones: int, events: int) -> tuple[Path, Path]:
-        """A spec with an output for each of many zones, and a week of uniform events."""
+    def many_zones(self, zones: int, events: int, days: int = 7) -> tuple[Path, Path]:
+        """A spec with an output for each of many zones, and uniform events."""
         rng = np.random.default_rng(0)
         first = np.datetime64(START, "ms").astype(np.int64)
-        times = np.sort(rng.integers(first, first + 7 * 86_400_000, events)).astype(
+        times = np.sort(rng.integers(first, first + days * 86_400_000, events)).astype(
             "datetime64[ms]"
         )
         log = self.folder / f"zones{zones}.parquet"
         pq.write_table(pa.table({"time": times, "sensor": rng.integers(0, zones, events)}), log)
         hour = {"zones": "each", "filter": {"type": "moving_average", "window": "1h"}}
-        return self.spec(7, zones={f"z{i}": [i] for i in range(zones)}, outputs={"hour": hour}), log
+        return self.spec(
+            days, zones={f"z{i}": [i] for i in range(zones)}, outputs={"hour": hour}
+        ), log

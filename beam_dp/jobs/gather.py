@@ -63,6 +63,13 @@ class Gatherer:
         rows, self._rows = self._rows, []
         return np.concatenate([np.zeros(0, bounding.ROW), *rows])
 
+    def take_cells(self, beyond: int) -> Cells | None:
+        """The counts that have come since they were last taken, once they fill so many cells."""
+        if len(self._tally) <= beyond:
+            return None
+        tally, self._tally = self._tally, Tally()
+        return tally.total()
+
     def result(self) -> Gathered:
         self.notes.update(self._suspicions.notes())
         return Gathered(self._tally.total(), self.take_rows(), self.notes)

@@ -80,7 +80,7 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
         words = batch.token.copy().view("<i8").reshape(-1, 2)
         words[:, 0] ^= batch.sensor * (batch.token != b"")
         rows["token"] = words.view("S16")[:, 0]
-    return rows[rows["count"] > 0]
+    return rows if rows["count"].all() else rows[rows["count"] > 0]
 
 
 def lanes_of(rows: np.ndarray, lanes: int, spec: Spec) -> np.ndarray:
@@ -100,19 +100,26 @@ def condensed(rows: np.ndarray, spec: Spec) -> np.ndarray:
     ]
     slots = [rows["slot"]] if spec.input.debounce else []
     order = order_by(*columns, -rows["count"], rows["value"], *slots)
-    rows, columns = rows[order], [column[order] for column in columns]
+    rows, columns = rows.take(order), [column[order] for column in columns]
     counted = rows["count"] * (starts(*columns) | (rows["token"] == b""))
     first = np.flatnonzero(starts(*columns[:3]))
     if slots:  # an event with several copies lies in the earliest of their slots
         visit, live = np.cumsum(starts(*columns[:3])), np.flatnonzero(counted)
         live = live[np.lexsort([rows["slot"][live], visit[live]])]
         counted[live] *= starts(visit[live], rows["slot"][live])
-    visits = rows[first]
+    visits = rows.take(first)
     visits["token"], visits["slot"] = b"", 0
     visits["count"] = np.add.reduceat(counted, first)
     if spec.input.value:
         visits["value"] = np.add.reduceat(rows["value"] * (counted > 0), first)
     return visits
+
+
+def shrunk(rows: np.ndarray, spec: Spec) -> np.ndarray:
+    """Rows that are screened to the same counts, with whatever others they are then put."""
+    source = spec.input
+    may_repeat = source.debounce or source.is_sequence or (rows["token"] != b"").any()
+    return rows if may_repeat or not len(rows) else condensed(rows, spec)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -134,6 +134,9 @@ class Tally:
         if self._loose > max(_COMPACT_AT, len(self._pieces[0])):
             self.total()
 
+    def __len__(self) -> int:
+        return sum(map(len, self._pieces))
+
     def total(self) -> Cells:
         self._pieces, self._loose = [merge_cells(self._pieces)], 0
         return self._pieces[0]

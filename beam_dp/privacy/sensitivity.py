@@ -36,8 +36,11 @@ def _spaced_sums(values: np.ndarray, count: int, gap: int) -> list[float]:
     """For j = 1 … count, the largest sum of at most j of `values` (≥ 0) that lie `gap` apart."""
     if gap == 1:
         sums = np.cumsum(np.sort(values)[::-1][:count]).tolist() or [0.0]
+    elif (values[::gap] == np.maximum.accumulate(values[::-1])[::-1][::gap]).all():
+        # The jth choice lies at j·gap or later, and no later value is larger than the one there.
+        sums = np.cumsum(values[::gap][:count]).tolist() or [0.0]
     else:
-        sums = [0.0] if not len(values) else []
+        sums = []
         best = np.zeros(len(values) + gap)  # best[t]: using only positions t and later
         for _ in range(min(count, -(-len(values) // gap))):
             best[: len(values)] = np.maximum.accumulate((values + best[gap:])[::-1])[::-1]

@@ -23,6 +23,7 @@ from beam_dp.transforms.stepping import Run, Step
 
 BATCH_LANES = 64
 _ROWS = "rows"
+_HELD_CELLS = 1 << 22  # by a bundle
 
 
 class CountEvents(beam.PTransform):
@@ -110,8 +111,11 @@ class _TallyFn(beam.DoFn):
 
     def process(self, batch: EventBatch) -> Iterator[Any]:
         self._gatherer.add(batch)
-        for lane, rows in by_lane(self._gatherer.take_rows(), self._spec, BATCH_LANES):
+        taken = bounding.shrunk(self._gatherer.take_rows(), self._spec)
+        for lane, rows in by_lane(taken, self._spec, BATCH_LANES):
             yield beam.pvalue.TaggedOutput(_ROWS, keyed(lane, Part(0, *self._range, rows)))
+        if cells := self._gatherer.take_cells(_HELD_CELLS):
+            yield from _by_shard(Part(0, *self._range, cells), self._shards)
 
     def finish_bundle(self) -> Iterator[Any]:
         gathered = self._gatherer.result()

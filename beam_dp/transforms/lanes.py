@@ -28,8 +28,9 @@ _SENSOR_SKEW, _WORKER_SKEW = HOUR, MINUTE
 
 
 def by_lane(rows: np.ndarray, spec: Spec, lanes: int) -> Iterator[tuple[int, np.ndarray]]:
-    homes = bounding.lanes_of(rows, lanes, spec)
-    return ((int(number), rows[homes == number]) for number in np.unique(homes))
+    homes = bounding.lanes_of(rows, lanes, spec).astype(np.uint16)
+    shares = np.split(rows.take(np.argsort(homes, kind="stable")), np.cumsum(np.bincount(homes)))
+    return ((number, share) for number, share in enumerate(shares) if len(share))
 
 
 def screened(

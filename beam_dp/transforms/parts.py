@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import apache_beam as beam
 
 from beam_dp.store import encoding
+from beam_dp.transforms import spill
 
 START, END = -1, -2  # as a source: the state that a step starts from, or ended in
 OPEN = -1  # as the stop of a start: the step keeps its state in the runner, and goes on for ever
@@ -42,10 +43,11 @@ class PartCoder(beam.coders.Coder):
     """Parts are in checkpoints too, so they are not pickled."""
 
     def encode(self, value: Part[Any]) -> bytes:
-        return encoding.encode(value)
+        data = encoding.encode(value)
+        return data if value.source in (START, END) else spill.put(data)  # those may hold the key
 
     def decode(self, encoded: bytes) -> Any:
-        return encoding.decode(encoded)
+        return encoding.decode(spill.get(encoded))
 
     def estimate_size(self, value: Part[Any]) -> int:
         return 1 << 10  # only for metrics, and not worth encoding it again

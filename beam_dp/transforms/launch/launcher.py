@@ -18,7 +18,7 @@ from apache_beam.metrics import MetricsFilter
 from apache_beam.options import pipeline_options
 
 from beam_dp.errors import BeamDpError
-from beam_dp.transforms import context
+from beam_dp.transforms import context, spill
 from beam_dp.transforms.launch import flink
 from beam_dp.transforms.launch.options import Runner
 from beam_dp.transforms.launch.packaging import build_wheel
@@ -52,7 +52,8 @@ def launch(
             raise BeamDpError(f"Beam refuses the options: {' '.join(str(error).split())}") from None
         build(pipeline)
         heard: Counter[str] = Counter()
-        with _own_errors(), context.listening(heard.update):
+        disk = spill.spilling() if runner.shuffles_in_this_process else contextlib.nullcontext()
+        with _own_errors(), context.listening(heard.update), disk:
             result = pipeline.run()
             if runner.only_builds:
                 return heard

@@ -33,6 +33,12 @@ class Runner:
         return not self.on_this_machine and not any(map(self.option, _OWN_PACKAGING))
 
     @property
+    def shuffles_in_this_process(self) -> bool:
+        """Whether it is the DirectRunner with a bounded job, and starts no other process."""
+        is_direct = isinstance(self.runner, FnApiRunner)
+        return is_direct and self.option("direct_running_mode") != "multi_processing"
+
+    @property
     def only_builds(self) -> bool:
         """Whether the graph is made and not run."""
         return bool(self.option("dry_run") or self.option("template_location"))
