@@ -7,6 +7,7 @@ import logging
 import os
 import time
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from beam_dp import files
 from beam_dp.errors import BeamDpError, listing
@@ -19,6 +20,7 @@ from beam_dp.storage.local import Storage, is_remote
 
 FORMAT_VERSION = 2
 _IN_VERSION_1 = {"unit": "release", "timezone": "UTC", "reach": 0, "enforced": True}
+_PROGRESS = "noised_periods"
 Entry = dict[str, Any]
 
 
@@ -58,11 +60,34 @@ def _load(path: str, storage: Storage) -> tuple[list[Entry], str | None]:
         older = _IN_VERSION_1 if ledger["format_version"] == 1 else {}
         entries = [entry | older for entry in ledger["releases"]]
         for entry, known in zip(entries, map(to_charge, entries)):
-            if not (known.spend.shift > 0 <= known.reach and known.span and entry["release_id"]):
+            if not (known.spend.shift > 0 <= known.reach and entry["release_id"]):
                 raise ValueError
+            if known.unit not in accounting.UNITS_IN or not ZoneInfo(known.timezone):
+                raise ValueError
+            if not isinstance(entry.get(_PROGRESS, 0), int):
+                raise TypeError
     except (KeyError, TypeError, ValueError, AttributeError):
         raise BeamDpError(f"{path}: the ledger is damaged. Restore it from a copy.") from None
     return entries, found[1]
+
+
+def _require_one_name(path: str) -> None:
+    if not is_remote(path) and os.path.exists(path) and os.stat(path).st_nlink > 1:
+        raise BeamDpError(
+            f"{path} has a second name, by a hard link, which would keep the old content. Make "
+            "that name a symbolic link."
+        )
+
+
+def _save(path: str, entries: list[Entry], version: str | None, storage: Storage) -> bool:
+    """Returns False if another writer came first."""
+    data = files.to_json({"format_version": FORMAT_VERSION, "releases": entries})
+    return bool(storage.replace(path, data, version))
+
+
+def _find(release_id: str, entries: list[Entry]) -> Entry:
+    """The release's entry, or an empty one."""
+    return next((entry for entry in entries if entry["release_id"] == release_id), {})
 
 
 def read(path: str, storage: Storage) -> list[Entry]:
@@ -103,14 +128,12 @@ def _check(budget: Budget, entries: list[Entry]) -> None:
 
 def _admitted(budget: Budget, entry: Entry, before: list[Entry]) -> list[Entry] | None:
     """The entries with this one, or None if it is already there. Refuses what does not fit."""
-    if any(old | {"recorded": 0} == entry | {"recorded": 0} for old in before):
+    own = _find(entry["release_id"], before)
+    entry = entry | {key: own[key] for key in ("recorded", _PROGRESS) if key in own}
+    if entry == own:
         return None
-    if before and not is_remote(budget.ledger) and os.stat(budget.ledger).st_nlink > 1:
-        raise BeamDpError(
-            f"{budget.ledger} has a second name, by a hard link, which would keep the old "
-            "content. Make that name a symbolic link."
-        )
-    entries = [*(old for old in before if old["release_id"] != entry["release_id"]), entry]
+    _require_one_name(budget.ledger)
+    entries = [*(old for old in before if old is not own), entry]
     _check(budget, entries)
     return entries
 
@@ -128,8 +151,7 @@ def charge(release_id: str, spec: Spec, prefilter: Prefilter, storage: Storage) 
         before, version = _load(budget.ledger, storage)
         if (entries := _admitted(budget, entry, before)) is None:
             return
-        data = files.to_json({"format_version": FORMAT_VERSION, "releases": entries})
-        if storage.replace(budget.ledger, data, version):
+        if _save(budget.ledger, entries, version, storage):
             if version is None:
                 logging.getLogger("beam_dp").warning(
                     "Started a new ledger at %s. If earlier releases about these people are in "
@@ -137,3 +159,23 @@ def charge(release_id: str, spec: Spec, prefilter: Prefilter, storage: Storage) 
                     budget.ledger,
                 )
             return
+
+
+def note_progress(release_id: str, periods: int, spec: Spec, storage: Storage) -> None:
+    """Records how many periods of a release have noise, so that an older copy of its state can be
+    told from the latest. The figure only rises. A release that has no entry is left alone."""
+    while budget := spec.privacy.budget:
+        entries, version = _load(budget.ledger, storage)
+        own = _find(release_id, entries)
+        if not own or own.get(_PROGRESS, 0) >= periods:
+            return
+        own[_PROGRESS] = int(periods)
+        _require_one_name(budget.ledger)
+        if _save(budget.ledger, entries, version, storage):
+            return
+
+
+def progress_of(release_id: str, spec: Spec, storage: Storage) -> int:
+    """The most that `note_progress` was told of a release, or 0."""
+    budget = spec.privacy.budget
+    return int(_find(release_id, read(budget.ledger, storage)).get(_PROGRESS, 0)) if budget else 0

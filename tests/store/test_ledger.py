@@ -1,5 +1,6 @@
 import copy
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import apache_beam as beam
 import pytest
@@ -8,6 +9,8 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 import beam_dp
+from beam_dp.storage.local import Storage
+from beam_dp.store import ledger
 from tests import support
 from tests.transforms.recording import Recorder
 
@@ -37,9 +40,9 @@ def test_the_budget_admits_two_releases_and_refuses_a_third(cli, tmp_path):
         time={"start": "2024-01-01 06:00", "end": "2024-01-02"},
     )
     cli("run", later, "--input", tmp_path / "log.csv", "--output", tmp_path / "d")
-    ledger = json.loads(cli("status", spec, "--json").out)["ledger"]
-    assert [round(entry["epsilon_with_overlapping"], 2) for entry in ledger] == [1.45, 1.45, 1.0]
-    assert ledger[0]["zones"] == ["lobby", "lab"]
+    shown = json.loads(cli("status", spec, "--json").out)["ledger"]
+    assert [round(entry["epsilon_with_overlapping"], 2) for entry in shown] == [1.45, 1.45, 1.0]
+    assert shown[0]["zones"] == ["lobby", "lab"]
     shown = cli("status", "--state", tmp_path / "state").out
     assert (
         "40 periods published, up to 2024-01-01T02:00" in shown and shown.count("lobby, lab") == 3
@@ -127,3 +130,22 @@ def test_a_model_of_a_seeded_signal_makes_nothing_private(cli, tmp_path, monkeyp
     cli(*job, "c", "--state", "state", "--until", "2024-01-04", "--mechanism", "zfe")
     for name in "bcd":
         assert json.loads((tmp_path / name / "_release.json").read_text())["private"] is False
+
+
+def test_progress_only_rises_and_outlives_a_charge(tmp_path):
+    plan = beam_dp.design(beam_dp.Spec.from_file(support.write_spec(tmp_path, privacy=BUDGET)))
+    spec, storage = plan.spec, Storage()
+    ledger.note_progress("a", 5, spec, storage)
+    assert ledger.progress_of("a", spec, storage) == 0 and not (tmp_path / "ledger.json").exists()
+    for name in "ab":
+        ledger.charge(name, spec, plan.prefilter, storage)
+    notes = [(name, periods * 7 % 20) for periods in range(20) for name in "ab"]
+    with ThreadPoolExecutor(4) as writers:
+        list(writers.map(lambda note: ledger.note_progress(*note, spec, storage), notes))
+    before = (tmp_path / "ledger.json").read_bytes()
+    ledger.charge("a", spec, plan.prefilter, storage)
+    assert (tmp_path / "ledger.json").read_bytes() == before
+    longer = spec.with_range(spec.time.start, spec.time.start_of(500))
+    ledger.charge("a", longer, plan.prefilter, storage)
+    assert [ledger.progress_of(name, spec, storage) for name in "abc"] == [19, 19, 0]
+    assert ledger.progress_of("a", support.make_spec(), storage) == 0
