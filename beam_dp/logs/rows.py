@@ -13,15 +13,17 @@ import pyarrow as pa
 
 from beam_dp.errors import BeamDpError
 from beam_dp.logs import cells, timestamps, values
+from beam_dp.logs.bad_rows import ROUNDED as ROUNDED
+from beam_dp.logs.bad_rows import Faults
 from beam_dp.logs.cells import map_distinct
 from beam_dp.logs.columns import Wanted
 from beam_dp.logs.values import AMBIGUOUS, MISSING, UNKNOWN, as_text
 from beam_dp.privacy.counting import EventBatch
+from beam_dp.privacy.shared_rows import are_shared
 from beam_dp.spec.clock import DAY
 from beam_dp.spec.types import FILE_NAME, UNIX_UNITS, Spec
 
 Columns = Mapping[str, pa.Array]  # by the names that the spec uses
-ROUNDED = "was stored as a float, which has lost digits. Export ids as text or as integers"
 _EXTENSION = re.compile(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{0,7}$")
 _BLANKS = ("", "NA", "NaN", "NaT", "null", "NULL", "-")
 
@@ -34,34 +36,11 @@ class Decoded:
     notes: Counter[str]
     bad: np.ndarray  # row numbers, ascending
     cause: Callable[[int], str]  # for one of them: what is wrong, and the fix
+    # The first bad row that one of its many people may have made so, with its cause. To skip it
+    # would let that person remove the others.
+    unskippable: tuple[int, str] | None
     origins: Callable[[], np.ndarray]  # the row of each event
     strangers: Callable[[], Counter[str]]  # rows per sensor that is in no zone
-
-
-class _Faults:
-    """The checks that rows have failed. A cause is worded only for a row that is reported."""
-
-    def __init__(self, columns: Columns) -> None:
-        self._columns = columns
-        self._checks: list[tuple[np.ndarray, Callable[[str], str], tuple[str, ...]]] = []
-
-    def add(self, rows: np.ndarray, explain: Callable[[str], str], *names: str) -> None:
-        """`explain` gets the text of the row's cells in the columns `names`."""
-        self._checks.append((rows, explain, names))
-
-    def add_missing(self, rows: np.ndarray, what: str, name: str) -> None:
-        self.add(rows, lambda _: f"the {what} in '{name}' is missing. Fill it in")
-
-    def add_rounded(self, rows: np.ndarray, what: str, name: str) -> None:
-        self.add(rows, lambda text: f"the {what} {text} in '{name}' {ROUNDED}", name)
-
-    def rows(self) -> np.ndarray:
-        return functools.reduce(np.logical_or, (rows for rows, _, _ in self._checks))
-
-    def cause(self, row: int) -> str:
-        _, explain, names = next(check for check in self._checks if check[0][row])
-        own = (cells.to_text(self._columns[name].take([int(row)]))[0] for name in names)
-        return explain(" ".join(as_text(cell.as_py())[:60] for cell in own).strip())
 
 
 class Decoder:
@@ -90,15 +69,18 @@ class Decoder:
                 f"{place} is no file, so input.sensor cannot be $file. Name a column."
             )
         try:
-            return self._decode(columns)
+            decoded = self._decode(columns)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
             raise BeamDpError(
                 f"{place}: a column has a type that cannot be used ({error}). Name plain text, "
                 "number or time columns under input."
             ) from None
+        if decoded.unskippable and self._file is not None and self.spec.input.on_bad_rows == "skip":
+            raise BeamDpError(f"{place}: {decoded.unskippable[1]}.")
+        return decoded
 
     def _decode(self, columns: Columns) -> Decoded:
-        source, faults, notes = self.spec.input, _Faults(columns), Counter[str]()
+        source, faults, notes = self.spec.input, Faults(columns), Counter[str]()
         rows = len(next(iter(columns.values())))
         times = self.times(columns, notes) if source.time else np.zeros(rows, np.int64)
         timed = times != timestamps.BAD
@@ -126,7 +108,7 @@ class Decoder:
             sensors = self._distinct_sensors(columns, rows)
             numbers = _numbers(*sensors, self._sensors, "near_sensor:", notes)
             events, good = self._narrow(
-                columns, dataclasses.replace(unplaced, sensor=numbers), kept, faults
+                columns, dataclasses.replace(unplaced, sensor=numbers), kept, faults, notes
             )
         if (
             self.spec.outages
@@ -136,6 +118,10 @@ class Decoder:
         if source.is_sequence:
             readings = matches.astype(np.int64) if source.changes else events.count
             events = dataclasses.replace(events, count=None, value=readings)
+        if source.cumulative and source.round_counts:
+            registers = [source.count] if source.count else self._wide_columns(columns).values()
+            decimals = [values.parse_millionths(columns[name], source) for name in registers]
+            events = dataclasses.replace(events, millionths=np.concatenate(decimals))
 
         def strangers() -> Counter[str]:
             names, places = sensors
@@ -147,6 +133,7 @@ class Decoder:
             notes=notes + Counter(rows=rows, filtered=int(np.count_nonzero(timed ^ kept))),
             bad=np.flatnonzero(faults.rows()),
             cause=faults.cause,
+            unskippable=faults.unskippable,
             origins=lambda: np.flatnonzero(good) % max(rows, 1),
             strangers=strangers,
         )
@@ -156,7 +143,9 @@ class Decoder:
 
     def _times(self, parts: list[pa.Array], notes: Counter[str] | None) -> np.ndarray:
         formats, clock = self.spec.input.time_format, self.spec.time
-        times = timestamps.parse_times(parts, formats, clock.timezone, notes)
+        times = timestamps.parse_times(
+            parts, formats, clock.timezone, notes, in_order=self.spec.input.cumulative
+        )
         if UNIX_UNITS.keys() & formats and clock.start > 365 * DAY:
             # Too fine a unit lands in January 1970, where it would just be out of range.
             return np.where(times < 60 * DAY, timestamps.BAD, times)
@@ -194,16 +183,30 @@ class Decoder:
         return is_due & ~outages.hold(events.sensor, events.time) if outages else is_due
 
     def _counts(
-        self, columns: Columns, name: str, events: EventBatch, needed: np.ndarray, faults: _Faults
+        self,
+        columns: Columns,
+        name: str,
+        events: EventBatch,
+        needed: np.ndarray,
+        faults: Faults,
+        notes: Counter[str],
     ) -> np.ndarray:
-        counts = values.parse_counts(columns[name], self.spec.input)
+        counts = values.parse_counts(columns[name], self.spec.input, notes)
         if (bad := needed & (counts < 0)).any():
             explain = functools.partial(values.count_cause, name, source=self.spec.input)
-            faults.add(bad & self._matters(events), explain, name)
+            bad &= self._matters(events)
+            faults.add(bad, explain, name)
+            if are_shared(self.spec.input):
+                faults.forbid_skipping(bad & (counts == values.DOUBTFUL_COUNT), explain, name)
         return counts
 
     def _narrow(
-        self, columns: Columns, events: EventBatch, kept: np.ndarray, faults: _Faults
+        self,
+        columns: Columns,
+        events: EventBatch,
+        kept: np.ndarray,
+        faults: Faults,
+        notes: Counter[str],
     ) -> tuple[EventBatch, np.ndarray]:
         """An event for each row, and which of them are good."""
         source, sensors = self.spec.input, events.sensor
@@ -212,7 +215,7 @@ class Decoder:
         twice = "is a number that several sensors of the spec spell, or could. Store it as text"
         faults.add(kept & (sensors == AMBIGUOUS), lambda text: f"the sensor {text} {twice}", *names)
         if source.count:
-            counts = self._counts(columns, source.count, events, known, faults)
+            counts = self._counts(columns, source.count, events, known, faults, notes)
             kept = kept & ~(known & (counts < 0))
             events = dataclasses.replace(events, count=np.maximum(counts, 0))
         if source.value and (scale := self.spec.scale):
@@ -232,16 +235,19 @@ class Decoder:
             faults.add_missing(known & events.person.is_empty(), "person", source.person)
         return events, kept & ~faults.rows()
 
+    def _wide_columns(self, columns: Columns) -> dict[int, str]:
+        return {number: name for number, name in enumerate(self.spec.sensors) if name in columns}
+
     def _wide(
         self,
         columns: Columns,
         unplaced: EventBatch,
         kept: np.ndarray,
-        faults: _Faults,
+        faults: Faults,
         notes: Counter[str],
     ) -> tuple[EventBatch, np.ndarray]:
         """An event for each sensor and row. A bad cell leaves the rest of its row good."""
-        present = {number: name for number, name in enumerate(self.spec.sensors) if name in columns}
+        present = self._wide_columns(columns)
         notes.update({f"absent:{name}": 1 for name in self.spec.sensors if name not in columns})
         made = []
         for number, name in present.items():
@@ -251,7 +257,7 @@ class Decoder:
                 faults.add(kept & (made[-1] == timestamps.BAD) & ~is_blank, self._time_cause, name)
             else:
                 own = dataclasses.replace(unplaced, sensor=np.full(len(kept), number))
-                made.append(self._counts(columns, name, own, kept, faults))
+                made.append(self._counts(columns, name, own, kept, faults, notes))
         found, events = (
             np.concatenate(made),
             unplaced.take(np.tile(np.arange(len(kept)), len(made))),

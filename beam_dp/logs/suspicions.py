@@ -118,11 +118,27 @@ def doubts(notes: Counter[str]) -> list[str]:
         "many new events. If they are running totals, set input.cumulative: true.": notes[
             "registers"
         ],
+        "A register fell and then came straight back, which was taken for a false reading, so "
+        "only its rise over the earlier reading counts. If it was reset and counted so many, "
+        "set input.max_count to the most that it can rise between two readings.": notes["dropouts"],
+        "A register fell a little and then came straight back, which was taken for a reset and new "
+        "events. If the low reading was false, people count again, beyond their bounds. Set "
+        "input.max_count to the most that it can rise between two readings.": notes[
+            "small_returns"
+        ],
+        "Some counts, such as 1.234, were read as having decimals, and others are whole hundreds. "
+        "If the point marks thousands, set input.thousands: point.": notes["point_or_thousands"]
+        and notes["whole_hundreds"],
+        "Some counts are over half of the largest that is allowed, and on_bad_rows: skip lowers "
+        "such counts. If they are true, set input.max_count or on_bad_rows: fail.": notes[
+            "near_limit"
+        ],
         "Some rows come at a regular interval that is longer than time.period. Each is counted in "
         "its first period, and the periods after it get zero. Make time.period as long as the "
         "rows are, such as `period: day`.": notes["coarse_rows"],
         "The hour that occurs twice when the clocks go back has no offset in the log, so both are "
-        "added up in the first, and the second is empty. Export times with an offset or in UTC, "
+        "added up in the first, and the second is empty. Someone who came in both then has more "
+        "events in one period than they caused there. Export times with an offset or in UTC, "
         "or check time.timezone.": is_twice,
         "Some times, such as 06:00-07:00, were read as ranges, and others like them as having an "
         "offset. Say which they are in input.time_format: with %z for offsets, and without it for "

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import re
 from collections import Counter
@@ -38,6 +39,7 @@ _MIDNIGHT = r"(?i)[T ](0?0:00(:00([.,]0+)?)?(Z|[+-]00:?00)?|12:00(:00)? ?AM)$"
 _NO_DATE = r"^(1899-12-3[01]|1900-01-01|1970-01-01)[T ]"
 _SPELT_OUT = [pattern for pattern in UNAMBIGUOUS if pattern != COMPACT]
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_ToUtc = Callable[[np.ndarray], np.ndarray]  # places the times that have no offset
 
 
 def parse_times(
@@ -45,9 +47,15 @@ def parse_times(
     formats: Sequence[str],
     timezone: str,
     notes: Counter[str] | None = None,
+    in_order: bool = False,
 ) -> np.ndarray:
-    """The time of each row, or `BAD`. Several columns are joined with spaces."""
-    reader = _Reader(formats, timezone, len(columns) > 1, Counter() if notes is None else notes)
+    """The time of each row, or `BAD`. Several columns are joined with spaces.
+
+    For `in_order`, see `clock.local_to_utc_in_order`.
+    """
+    convert = clock.local_to_utc_in_order if in_order else clock.local_to_utc
+    to_utc = functools.partial(convert, timezone=timezone)
+    reader = _Reader(formats, to_utc, len(columns) > 1, Counter() if notes is None else notes)
     if len(columns) == 1:
         return cells.by_type(columns[0], reader.read)
     parts = [pc.utf8_trim_whitespace(cells.to_text(each)) for each in columns]
@@ -60,10 +68,14 @@ def parse_times(
     return times
 
 
+def _already_utc(times: np.ndarray) -> np.ndarray:
+    return times
+
+
 @dataclasses.dataclass(frozen=True)
 class _Reader:
     formats: Sequence[str]
-    timezone: str
+    to_utc: _ToUtc
     joined: bool
     notes: Counter[str]
 
@@ -74,7 +86,7 @@ class _Reader:
         if pa.types.is_date(column.type):
             column = column.cast(pa.timestamp("ms"), safe=False)
         if pa.types.is_timestamp(column.type):
-            return _from_timestamps(column, self.timezone)
+            return _from_timestamps(column, self.to_utc)
         if not self.formats:
             return self._unambiguous(column, UNAMBIGUOUS)
         times = self._as(self.formats[0], column)
@@ -93,12 +105,12 @@ class _Reader:
             return _from_unix(column, UNIX_UNITS[time_format])
         text = cells.to_text(column)
         if time_format == "excel":
-            return _from_serial(text, self.timezone)
+            return _from_serial(text, self.to_utc)
         patterns = [compile_strptime(time_format)]
-        times = _from_text(text, patterns, self.timezone)
+        times = _from_text(text, patterns, self.to_utc)
         if len(left := np.flatnonzero(times == BAD)):
             begun = ranges.beginnings(text.take(left), True, self.notes)
-            times[left] = _from_text(begun, patterns, self.timezone)
+            times[left] = _from_text(begun, patterns, self.to_utc)
         return times
 
     def _unambiguous(self, column: pa.Array, patterns: Sequence[str]) -> np.ndarray:
@@ -106,12 +118,12 @@ class _Reader:
             return np.full(len(column), BAD)
         iso = _cast_iso(column) if pa.types.is_string(column.type) else None
         if iso and not (iso.type.tz and ranges.may_hold_one(column)):
-            return _from_timestamps(iso, self.timezone)
+            return _from_timestamps(iso, self.to_utc)
         text = ranges.beginnings(cells.to_text(column), self.joined, self.notes)
-        return _from_text(text, patterns, self.timezone)
+        return _from_text(text, patterns, self.to_utc)
 
 
-def _from_serial(text: pa.Array, timezone: str) -> np.ndarray:
+def _from_serial(text: pa.Array, to_utc: _ToUtc) -> np.ndarray:
     """Days since the end of 1899, or a day and a fraction apart. Few digits miss the minute that
     was meant, so a time within their rounding of a minute is that minute."""
     text = pc.replace_substring(pc.utf8_trim_whitespace(text), ",", ".")
@@ -127,7 +139,7 @@ def _from_serial(text: pa.Array, timezone: str) -> np.ndarray:
     minute = np.rint(seconds / 60) * 60
     is_near = (digits >= 4) & (np.abs(seconds - minute) <= 43200 * 10.0**-digits)
     seconds = np.where(is_near, minute, np.rint(seconds)) + (whole - _SERIAL_OF_1970) * 86400
-    return _finish(seconds.astype(np.int64) * clock.SECOND, valid, timezone)
+    return _finish(seconds.astype(np.int64) * clock.SECOND, valid, to_utc)
 
 
 def _cast_iso(column: pa.Array) -> pa.Array | None:
@@ -149,28 +161,28 @@ def _are_in_range(ticks: np.ndarray, micros: int = 1) -> bool:
     return low >= _EARLIEST and high < _LATEST
 
 
-def _finish(micros: np.ndarray, valid: np.ndarray | bool, timezone: str) -> np.ndarray:
+def _finish(micros: np.ndarray, valid: np.ndarray | bool, to_utc: _ToUtc) -> np.ndarray:
     if np.all(valid) and _are_in_range(micros):
-        return clock.local_to_utc(micros, timezone)
+        return to_utc(micros)
     valid = valid & (micros >= _EARLIEST) & (micros < _LATEST)
     result = np.full(len(micros), BAD)
-    result[valid] = clock.local_to_utc(micros[valid], timezone)
+    result[valid] = to_utc(micros[valid])
     return result
 
 
-def _from_ticks(ticks: pa.Array, per_second: int, timezone: str) -> np.ndarray:
+def _from_ticks(ticks: pa.Array, per_second: int, to_utc: _ToUtc) -> np.ndarray:
     values = (ticks.fill_null(BAD) if ticks.null_count else ticks).to_numpy()
     if per_second > clock.SECOND:
-        return _finish(values // (per_second // clock.SECOND), values != BAD, timezone)
+        return _finish(values // (per_second // clock.SECOND), values != BAD, to_utc)
     factor = clock.SECOND // per_second
     if _are_in_range(values, factor):
-        return clock.local_to_utc(values * factor, timezone)
-    return _finish(np.clip(values, -(2**62) // factor, 2**62 // factor) * factor, True, timezone)
+        return to_utc(values * factor)
+    return _finish(np.clip(values, -(2**62) // factor, 2**62 // factor) * factor, True, to_utc)
 
 
-def _from_timestamps(column: pa.Array, timezone: str) -> np.ndarray:
-    local_to = "UTC" if column.type.tz else timezone
-    return _from_ticks(column.view(pa.int64()), _PER_SECOND[column.type.unit], local_to)
+def _from_timestamps(column: pa.Array, to_utc: _ToUtc) -> np.ndarray:
+    to_utc = _already_utc if column.type.tz else to_utc
+    return _from_ticks(column.view(pa.int64()), _PER_SECOND[column.type.unit], to_utc)
 
 
 def _from_unix(column: pa.Array, per_second: int) -> np.ndarray:
@@ -181,10 +193,10 @@ def _from_unix(column: pa.Array, per_second: int) -> np.ndarray:
         column = cells.to_text(column)
     with contextlib.suppress(pa.ArrowInvalid):
         if pa.types.is_integer(column.type) or pc.all(pc.ascii_is_decimal(column)).as_py():
-            return _from_ticks(column.cast(pa.int64()), per_second, "UTC")
+            return _from_ticks(column.cast(pa.int64()), per_second, _already_utc)
     text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.string())), ",", ".")
     whole = pc.match_substring_regex(text, r"^-?0*(\d{1,18}|[1-8]\d{18})$").fill_null(False)
-    exact = _from_ticks(pc.if_else(whole, text, None).cast(pa.int64()), per_second, "UTC")
+    exact = _from_ticks(pc.if_else(whole, text, None).cast(pa.int64()), per_second, _already_utc)
     rest = _from_fractions(pc.if_else(whole, None, text), per_second)
     return np.where(whole.to_numpy(zero_copy_only=False), exact, rest)
 
@@ -202,10 +214,10 @@ def _from_fractions(column: pa.Array, per_second: int) -> np.ndarray:
     values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
     valid = np.abs(values) < _LATEST / clock.SECOND * per_second
     micros = np.rint(np.where(valid, values, 0) * (clock.SECOND / per_second)).astype(np.int64)
-    return _finish(micros, valid, "UTC")
+    return _finish(micros, valid, _already_utc)
 
 
-def _from_text(column: pa.Array, patterns: Sequence[str], timezone: str) -> np.ndarray:
+def _from_text(column: pa.Array, patterns: Sequence[str], to_utc: _ToUtc) -> np.ndarray:
     text = pc.utf8_trim_whitespace(pc.replace_substring_regex(column, "[\u00a0\u202f]", " "))
     result, pending = np.full(len(text), BAD), np.arange(len(text))
     for pattern in patterns:
@@ -214,7 +226,7 @@ def _from_text(column: pa.Array, patterns: Sequence[str], timezone: str) -> np.n
         fields = pc.extract_regex(text.take(pending), pattern)
         matched = fields.is_valid().to_numpy(zero_copy_only=False)
         if matched.any():
-            result[pending[matched]] = _assemble(fields.filter(matched), timezone)
+            result[pending[matched]] = _assemble(fields.filter(matched), to_utc)
         pending = pending[~matched]
     return result
 
@@ -230,7 +242,7 @@ def _offset_minutes(text: str) -> int:
     return (60 * hours + minutes) * (-1 if "-" in text else 1)
 
 
-def _assemble(fields: pa.StructArray, timezone: str) -> np.ndarray:
+def _assemble(fields: pa.StructArray, to_utc: _ToUtc) -> np.ndarray:
     """Builds times from the groups of `time_patterns`, and checks that each one exists."""
     present = {field.name for field in fields.type}
 
@@ -271,8 +283,10 @@ def _assemble(fields: pa.StructArray, timezone: str) -> np.ndarray:
         digits = pc.utf8_slice_codeunits(pc.utf8_rpad(fields.field("f"), 6, "0"), 0, 6)
         micros += digits.cast(pa.int64()).to_numpy()
     offset = read("z", _offset_minutes, absent=_NO_OFFSET)
-    stated = _finish(micros - offset * clock.MINUTE, valid & (np.abs(offset) < _NO_OFFSET), "UTC")
-    return np.where(offset == _NO_OFFSET, _finish(micros, valid, timezone), stated)
+    stated = _finish(
+        micros - offset * clock.MINUTE, valid & (np.abs(offset) < _NO_OFFSET), _already_utc
+    )
+    return np.where(offset == _NO_OFFSET, _finish(micros, valid, to_utc), stated)
 
 
 def likely_unix_unit(number: float) -> str | None:

@@ -5,24 +5,27 @@ import hashlib
 import re
 import unicodedata
 from collections import Counter
-from decimal import Decimal
+from decimal import ROUND_HALF_UP, Decimal
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from beam_dp.logs.cells import distinct, map_distinct
-from beam_dp.privacy.counting import Ids, marked
+from beam_dp.privacy.counting import MILLION, Ids, marked
+from beam_dp.privacy.shared_rows import are_shared
 from beam_dp.spec import limits
 from beam_dp.spec.types import THOUSANDS, Input
 
 UNKNOWN, MISSING, AMBIGUOUS = -1, -2, -3
+BAD_COUNT, DOUBTFUL_COUNT = -1, -2
 _NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d{0,30})?|[.,]\d{1,30})([eE][+-]?\d\d?)?", re.ASCII)
 _GROUPED = re.compile(
     r"[1-9]\d{0,2}(?P<mark>[.,'’ \u00a0\u202f\u2009])\d{3}(?:(?P=mark)\d{3})*"
     r"(?P<rest>(?!(?P=mark))[.,]\d+)?",
     re.ASCII,
 )
+_POINT_OR_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}", re.ASCII)
 _WHOLE = re.compile(r"(-?\d+)\.0+", re.ASCII)
 _DIGITS = re.compile(r"(0*)([1-9]\d*|0)(?:\.0+)?", re.ASCII)
 _FLOAT_TEXT = re.compile(r"-?(?:\d(?:[.,]\d+)?[eE]\+\d+|(\d+\.0+))", re.ASCII)
@@ -112,31 +115,56 @@ def as_number(value: Any, source: Input) -> Decimal | None:
 
 
 def _limit(source: Input) -> int:
-    if source.value:
+    if source.value and (source.max_count or limits.COUNT) > limits.VALUE_COUNT:
         return limits.VALUE_COUNT
     return limits.REGISTER if source.cumulative or source.max_count else limits.COUNT
 
 
-def parse_counts(column: pa.Array, source: Input) -> np.ndarray:
-    """Each row's count, or -1."""
+def parse_counts(column: pa.Array, source: Input, notes: Counter[str]) -> np.ndarray:
+    """Each row's count, `BAD_COUNT`, or `DOUBTFUL_COUNT` if its mark could mean two things."""
     most, counts = _limit(source), None
 
     def count(value: Any) -> int:
         number = as_number(value, source)
-        if number is None or not 0 <= number <= most:
-            return -1
-        return round(number) if source.round_counts or number == int(number) else -1
+        if number is None:
+            return DOUBTFUL_COUNT if _GROUPED.fullmatch(as_text(value)) else BAD_COUNT
+        if not 0 <= number <= most:
+            return BAD_COUNT
+        if source.round_counts and not source.thousands and isinstance(value, str):
+            notes["point_or_thousands"] += bool(_POINT_OR_THOUSANDS.fullmatch(value))
+            notes["whole_hundreds"] += len(value) == 3 and value.isdecimal()
+        if source.cumulative and source.round_counts:
+            return _in_millionths(number) // MILLION  # `parse_millionths` has the rest
+        # Rounding halves to even would let one more event add two.
+        whole = int(number.to_integral_value(ROUND_HALF_UP))
+        return whole if source.round_counts or number == whole else BAD_COUNT
 
     if pa.types.is_integer(column.type):
         with contextlib.suppress(pa.ArrowInvalid):
-            counts = column.cast(pa.int64()).fill_null(-1).to_numpy()
-            counts = np.where(counts > most, -1, counts)
+            counts = column.cast(pa.int64()).fill_null(BAD_COUNT).to_numpy()
+            counts = np.where((counts < 0) | (counts > most), BAD_COUNT, counts)
     counts = map_distinct(column, count, np.int64) if counts is None else counts
-    return (
-        np.minimum(counts, source.max_count)
-        if source.max_count and not source.cumulative
-        else counts
-    )
+    if source.cumulative:
+        return counts
+    if source.on_bad_rows == "skip" and are_shared(source) and counts.max(initial=0) > most // 2:
+        # A count over the limit is left out. The counts below it fall off towards the limit, so
+        # that the event which crosses it does not take all the others along.
+        notes["near_limit"] += int(np.count_nonzero(counts > most // 2))
+        counts = np.minimum(counts, most - counts)
+    return np.minimum(counts, source.max_count) if source.max_count else counts
+
+
+def _in_millionths(number: Decimal) -> int:
+    return int((number * MILLION).to_integral_value(ROUND_HALF_UP))
+
+
+def parse_millionths(column: pa.Array, source: Input) -> np.ndarray:
+    """The decimals of each reading of a register."""
+
+    def decimals(value: Any) -> int:
+        return _in_millionths(as_number(value, source) or Decimal()) % MILLION
+
+    return map_distinct(column, decimals, np.int64)
 
 
 def parse_values(column: pa.Array) -> np.ndarray:

@@ -13,7 +13,7 @@ from beam_dp.mechanisms.base import Brief
 from beam_dp.mechanisms.common.group import Group
 from beam_dp.mechanisms.common.target import build_target, no_model
 from beam_dp.models.model import CountModel
-from beam_dp.privacy import guarantee
+from beam_dp.privacy import guarantee, shared_rows
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec import limits
 from beam_dp.spec.filters import Filter
@@ -80,6 +80,8 @@ def design(
         mechanism: Overrides the spec's. The default is `wiener` with a model and `zfe` without.
     """
     brief, name = _resolve(spec, model, mechanism)
+    if fault := next(shared_rows.faults(spec), None):
+        raise BeamDpError(fault)
     noise, plans, refusals = spec.privacy.noise, [], []
     for kind in NOISES if noise == "auto" else [noise]:
         bounds = dataclasses.replace(spec.bounds, noise=kind)

@@ -22,7 +22,7 @@ from beam_dp.privacy import sequences
 from beam_dp.privacy.allowance import Allowance
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, sum_cells, with_values
 from beam_dp.privacy.prefilter import Prefilter
-from beam_dp.privacy.sorting import add_up, joined, order_by, ranks, starts
+from beam_dp.privacy.sorting import GOLDEN_RATIO, add_up, joined, order_by, ranks, starts
 from beam_dp.spec.types import Spec
 
 # A tick is a period of the spec's stated clock, and `value` is the sum over the row's events.
@@ -43,7 +43,6 @@ ROW = np.dtype(
 # What a person has used of their bounds in one zone. With an allowance, there is a row for each
 # kept visit, and `visits` has its events.
 USAGE = np.dtype([("person", "S16"), ("zone", "<i4"), ("visits", "<i8"), ("last", "<i8")])
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def needs_screening(spec: Spec) -> bool:
@@ -80,7 +79,7 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec, merge: bool = False
     if people:
         words = people.table.take(keys["person"]).view("<u8").reshape(-1, 2)
         if "unit" in keys:
-            words[:, 0] += keys["unit"].astype(np.uint64) * _ODD
+            words[:, 0] += keys["unit"].astype(np.uint64) * GOLDEN_RATIO
         rows["person"] = words.view("S16")[:, 0]
     if spec.input.debounce:
         slot = (batch.time - spec.stated_time.start_of(rows["tick"])) // spec.input.debounce
@@ -103,6 +102,8 @@ def _readings(
     rows["person"] = np.array(digests, "S16")[batch.sensor]
     rows["zone"], rows["period"] = zone, period
     rows["tick"], rows["value"], rows["count"] = batch.time, batch.value, locator.is_due(batch)
+    if batch.millionths is not None:
+        rows["slot"] = batch.millionths
     return rows
 
 
@@ -124,7 +125,10 @@ def condensed(rows: np.ndarray, spec: Spec) -> np.ndarray:
     rows, columns = rows.take(order), [column[order] for column in columns]
     counted = rows["count"].copy()
     if has_tokens:
-        counted *= starts(*columns, tokens[order]) | (rows["token"] == b"")
+        is_original = starts(*columns, tokens[order]) | (rows["token"] == b"")
+        counted *= is_original
+        if spec.input.value and not spec.input.person:
+            rows["value"][is_original] = _value_of_copies(rows["value"], is_original)
     first = np.flatnonzero(starts(*columns))
     if slots:  # an event with several copies lies in the earliest of their slots
         visit, live = np.cumsum(starts(*columns)), np.flatnonzero(counted)
@@ -136,6 +140,18 @@ def condensed(rows: np.ndarray, spec: Spec) -> np.ndarray:
     if spec.input.value:
         visits["value"] = np.add.reduceat(rows["value"] * (counted > 0), first)
     return visits
+
+
+def _value_of_copies(values: np.ndarray, is_original: np.ndarray) -> np.ndarray:
+    """One value for each event, from those of its rows, which may be different people's.
+
+    Values are measured from the middle of their range. This adds the furthest above it to the
+    furthest below it, so equal values give that value, and a further row moves the result by no
+    more than its own size. Choosing one of the rows could move it by twice that.
+    """
+    first = np.flatnonzero(is_original)
+    above, below = np.maximum.reduceat(values, first), np.minimum.reduceat(values, first)
+    return np.maximum(above, 0) + np.minimum(below, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,7 +185,7 @@ class Screen:
         if self.spec.input.person and not self._measured.all():
             usage, rows = (each[self._measured[each["zone"]]] for each in (usage, rows))
         if len(rows) and self.spec.input.is_sequence:
-            usage, rows = sequences.follow(usage, rows, self.spec.input)
+            usage, rows = sequences.follow(usage, rows, self.spec.input, notes)
             notes["events"] += int(rows["count"].sum())
         elif len(rows):
             seen = int(rows["count"].sum())

@@ -10,6 +10,7 @@ import numpy as np
 
 from beam_dp.spec.types import Spec
 
+MILLION = 10**6
 _COMPACT_AT = 1 << 20
 _LARGEST = 1 << 44  # beyond the most events times the largest value
 
@@ -46,6 +47,7 @@ class EventBatch:
     person: Ids | None = None
     token: np.ndarray | None = None  # 16-byte digests of ids; empty where an event has none
     value: np.ndarray | None = None  # in steps; or a register's reading; or whether the row matches
+    millionths: np.ndarray | None = None  # what a reading with decimals has beyond `value`
 
     def take(self, rows: np.ndarray) -> EventBatch:
         taken = {name: column[rows] for name, column in vars(self).items() if column is not None}
@@ -185,17 +187,13 @@ class Locator:
             notes["unknown_sensor"] += batch.total(unknown)
             notes["before_range"] += batch.total(before & ~unknown)
             notes["after_range"] += batch.total(after & ~unknown)
-            if self._is_sequence:  # a sensor's last row before the range says where it stood
-                latest, known = np.full(len(self._zone_of), -(1 << 62)), before & ~unknown
-                np.maximum.at(latest, batch.sensor[known], time[known])
-                before &= time < latest[np.maximum(batch.sensor, 0)]
-            batch = batch.take(~(before | after | unknown))
+            batch = batch.take(self.keeps(batch))
         if not self._is_sequence:
             notes["events"] += len(batch.time) if batch.count is None else int(batch.count.sum())
         return batch
 
     def keeps(self, batch: EventBatch) -> np.ndarray:
-        """Which events `select` may return."""
+        """Which events `select` returns. In a sequence, earlier rows say where a sensor stood."""
         stop = np.inf if self._stop is None else self._stop
         return (batch.sensor >= 0) & (self.is_due(batch) | self._is_sequence) & (batch.time < stop)
 

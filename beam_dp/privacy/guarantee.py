@@ -1,9 +1,10 @@
 """The guarantee of a release, in numbers and in words."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
-from beam_dp.privacy import accounting
+from beam_dp.privacy import accounting, sequences, shared_rows
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.clock import DAY, WEEK, clock_changes, format_duration, format_instant
 from beam_dp.spec.types import Spec
@@ -42,18 +43,31 @@ def _bounds(spec: Spec) -> str:
             "These bounds are your assumption: the job cannot check them without input.person. "
             "Someone who exceeds them gets weaker protection."
         )
-    if spec.input.changes:
-        basis += (
-            " Every row that a person causes is one of their events, whether it matches or not."
-        )
-    if spec.input.cumulative:
-        basis += (
-            " When a register is read, reset or wraps around must not depend on any one person."
-        )
+    basis = " ".join([basis, *_about_rows(spec)])
     return (
         f"This covers a person who, {scope}, appears in {zones}, is in each zone during {visits}, "
         f"and causes at most {events} in each such period. {basis}"
     )
+
+
+def _about_rows(spec: Spec) -> Iterator[str]:
+    """What the bounds take for granted about the way that the log was written."""
+    source = spec.input
+    if source.changes:
+        yield "Every row that a person causes is one of their events, whether it matches or not."
+    if shared_rows.are_shared(source):
+        yield (
+            "Counts must be exact, and no one person may decide a row's time or whether it is read."
+        )
+    if shared_rows.has_means(spec):
+        yield "Someone in a row's mean counts as twice as many events as a row can have."
+    if source.cumulative:
+        fall = sequences.largest_rise(source)
+        yield (
+            "When a register is read, reset or wraps around must not depend on any one person. A "
+            f"fall of over {fall:,} that the next rise makes up must be a false reading, and any "
+            "other fall a reset."
+        )
 
 
 def _allowance(spec: Spec, laplace: bool) -> str:
@@ -128,7 +142,14 @@ def in_numbers(spec: Spec, prefilter: Prefilter) -> dict[str, Any]:
 
 
 def cautions(spec: Spec) -> list[str]:
-    privacy, found = spec.privacy, []
+    # `design` refuses these faults, so they are seen in a release that began before it did.
+    privacy, source = spec.privacy, spec.input
+    found = [f"The guarantee does not hold. {fault}" for fault in shared_rows.faults(spec)]
+    if shared_rows.are_shared(source) and source.on_bad_rows == "skip":
+        found.append(
+            "on_bad_rows: skip leaves out all the people in a row. The guarantee holds only if "
+            "none of them can make it bad, as one can where a small count is written as <5."
+        )
     if privacy.delta > 1e-4 and privacy.noise != "laplace":
         found.append(
             f"delta {privacy.delta:g} is too large for a real release: it is roughly the chance "

@@ -4,10 +4,23 @@ Claim. One event of a person changes at most two counts of its zone, by one each
 in opposite directions. `sensitivity.displaced_bound` rests on this.
 
 Registers. The event adds one to each reading from the next one up to the register's next reset.
-So the difference of two neighbouring readings grows by one where that stretch begins, shrinks by
-one where it ends, and is otherwise the same. Cutting a difference at 0 and at `max_count` never
-widens a change. The times of readings and resets must not depend on the person. A register that
-wraps around breaks this, as the person can move the wrap to another reading.
+So the difference of two neighbouring readings grows by one where that run of readings begins,
+shrinks by one where it ends, and is otherwise the same. Cutting a difference at 0 and at
+`max_count` never widens a change. Three things could break up the run, and do not:
+
+- Decimals. If readings were rounded, an event that adds a half would tip many of them. So it is
+  the exact difference that is rounded, at a threshold that depends on its sensor and time alone.
+- Readings that share an instant. They have no order, so only the highest is taken. It grows by
+  one if all of them do, and where the run begins or ends among them, by one or not at all. The
+  local times around a change of the clocks have no order either, and are read as one instant.
+- Dropouts. A register that falls by more than `largest_rise`, and with its next rise is back
+  where it stood or higher, was not reset. That rise is taken from the reading before the fall.
+  The event is in both of those readings or in neither, unless the run begins or ends between them.
+
+A reset and a dropout can give the very same readings, so no rule is right for all of them. The
+claim assumes that no dropout falls by `largest_rise` or less, and that no first rise after a
+reset is as large as the fall and larger than `largest_rise`. Nor may the person decide when the
+register is read or reset, as they can if it wraps around.
 
 Changes. The event is one row. A row counts if it matches and the row before it does not, so an
 added row decides its own count and that of the next row. If it matches, it may count and may stop
@@ -17,44 +30,104 @@ that makes an instant such a one also adds at most one there, and the next row's
 down if that instant's count rose, and otherwise up.
 """
 
+from collections import Counter
+
 import numpy as np
 
-from beam_dp.privacy.sorting import order_by, ranks, starts
+from beam_dp.privacy.counting import MILLION
+from beam_dp.privacy.sorting import GOLDEN_RATIO, order_by, ranks, starts
 from beam_dp.spec import limits
 from beam_dp.spec.types import Input
 
-_KEPT_AS = {"person": "person", "zone": "zone", "tick": "last", "value": "visits"}
+_KEPT_AS = {"person": "person", "tick": "last", "value": "visits"}
+# A quiet register that is reset each night often passes yesterday's total with its first rise.
+_USUAL_RISE = 100
 
 
-def follow(usage: np.ndarray, rows: np.ndarray, source: Input) -> tuple[np.ndarray, np.ndarray]:
-    """Each sensor's last reading, and the rows with what they count.
+def largest_rise(source: Input) -> int:
+    """A register that is back after a fall of up to so much may just have counted that many."""
+    return source.max_count or _USUAL_RISE
 
-    In both, `person` is the sensor. A row's `tick` is its time and `value` its reading. Rows with
-    no `count` are from before this job's periods, and only tell where a new sensor stood.
+
+def follow(
+    usage: np.ndarray, rows: np.ndarray, source: Input, notes: Counter[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The readings on which later counts depend, and the rows with what they count.
+
+    In both, `person` is the sensor. A row's `tick` is its time, `value` its reading and `slot` the
+    reading's millionths. Rows with no `count` are from before this job's periods, and only tell
+    where a new sensor stood. `usage` has no field for millionths, so they take the place of the
+    zone, which it does not need, as a negative number.
     """
-    latest = np.zeros(len(usage), rows.dtype)
+    earlier = np.zeros(len(usage), rows.dtype)
     for own, kept in _KEPT_AS.items():
-        latest[own] = usage[kept]
+        earlier[own] = usage[kept]
+    earlier["slot"] = np.maximum(-usage["zone"], 0)
     rows = np.concatenate(
-        [latest, rows[(rows["count"] > 0) | ~np.isin(rows["person"], usage["person"])]]
+        [earlier, rows[(rows["count"] > 0) | ~np.isin(rows["person"], usage["person"])]]
     )
     sensor = ranks(rows["person"])
-    order = order_by(sensor, rows["tick"], rows["value"])
+    order = order_by(sensor, rows["tick"], rows["value"], rows["slot"])
     rows, sensor = rows[order], sensor[order]
-    mixed = rows[:0]
+    opens_instant = starts(sensor, rows["tick"])
+    lowest, highest = np.flatnonzero(opens_instant), np.flatnonzero(np.roll(opens_instant, -1))
     if source.changes:
-        instant = np.cumsum(starts(sensor, rows["tick"])) - 1
-        first = np.flatnonzero(starts(instant))
-        is_mixed = rows["value"][first] != rows["value"][np.append(first[1:], len(rows)) - 1]
-        mixed, plain = rows[first[is_mixed]], first[~is_mixed]
-        rows, sensor = rows[plain], sensor[plain]
-    begins = starts(sensor)
-    rise = np.diff(rows["value"], prepend=0)
-    rise[begins] = rows["value"][begins] if source.changes else 0
-    rows["count"] *= np.clip(rise, 0, source.max_count or limits.COUNT)
-    ends = rows[np.roll(begins, -1)]
-    after = np.zeros(len(ends), usage.dtype)
+        is_mixed = rows["value"][lowest] != rows["value"][highest]
+        plain = highest[~is_mixed]
+        needed, counted = _onsets(rows[plain], starts(sensor[plain]))
+        counted = np.concatenate([counted, rows[lowest[is_mixed]]])
+    else:
+        needed, counted = _rises(rows[highest], starts(sensor[highest]), source, notes)
+    after = np.zeros(len(needed), usage.dtype)
     for own, kept in _KEPT_AS.items():
-        after[kept] = ends[own]
-    counted = np.concatenate([rows, mixed])
+        after[kept] = needed[own]
+    after["zone"] = -needed["slot"]
     return after, counted[counted["count"] > 0]
+
+
+def _onsets(rows: np.ndarray, is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sensor's last row, and the rows with their counts. `is_first` marks a sensor's first."""
+    matched_before = np.where(is_first, 0, np.roll(rows["value"], 1))
+    rows["count"] *= rows["value"] > matched_before
+    return rows[np.roll(is_first, -1)], rows
+
+
+def _rises(
+    rows: np.ndarray, is_first: np.ndarray, source: Input, notes: Counter[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_onsets`. A register that has fallen also needs the reading that it fell from."""
+    number = np.arange(len(rows))
+    previous = np.where(is_first, number, number - 1)
+    step = _difference(rows, number, previous)
+    # The row that the latest rise led to. No reading since then has been higher.
+    peak = np.maximum.accumulate(np.where(is_first | (step > 0), number, 0))
+    fall = _difference(rows, peak[previous], previous)
+    gain = _difference(rows, number, peak[previous])
+    is_back = (fall > 0) & (gain >= 0) & (rows["count"] > 0)
+    is_dropout = is_back & (fall > largest_rise(source) * MILLION)
+    notes["dropouts"] += int(is_dropout.sum())
+    if not source.max_count:
+        notes["small_returns"] += int((is_back & ~is_dropout).sum())
+    most = (source.max_count or limits.COUNT) * MILLION
+    rise = np.clip(np.where(is_dropout, gain, step), 0, most)
+    rows["count"] *= (rise + _dither(rows)) // MILLION
+    last = np.flatnonzero(np.roll(is_first, -1))
+    fallen = last[_difference(rows, peak[last], last) > 0]
+    return rows[np.union1d(last, peak[fallen])], rows
+
+
+def _difference(rows: np.ndarray, these: np.ndarray, those: np.ndarray) -> np.ndarray:
+    """Some readings less others, in millionths. It is cut far beyond any count, to fit."""
+    whole = np.clip(rows["value"][these] - rows["value"][those], -(1 << 40), 1 << 40)
+    return whole * MILLION + rows["slot"][these] - rows["slot"][those]
+
+
+def _dither(rows: np.ndarray) -> np.ndarray:
+    """Millionths, spread evenly, from a hash of each reading's sensor and time.
+
+    Adding them before rounding down is right on average, even if every rise is below a half.
+    """
+    mixed = np.ascontiguousarray(rows["person"]).view("<u8")[::2] ^ rows["tick"].astype(np.uint64)
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * GOLDEN_RATIO
+    return (mixed >> np.uint64(24)).astype(np.int64) % MILLION

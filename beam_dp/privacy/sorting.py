@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it scatters 64-bit words
+
 
 def starts(*columns: np.ndarray) -> np.ndarray:
     """Marks the sorted rows that differ from the row before."""

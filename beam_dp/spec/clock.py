@@ -120,6 +120,21 @@ def local_to_utc(times: np.ndarray, timezone: str) -> np.ndarray:
     return times if timezone == "UTC" else times - _offsets(times, timezone, local=True)
 
 
+def local_to_utc_in_order(times: np.ndarray, timezone: str) -> np.ndarray:
+    """As `local_to_utc`, but the times of a repeated or a skipped hour all mean its start.
+
+    Otherwise those of two different hours would be shuffled together.
+    """
+    instants = local_to_utc(times, timezone)
+    if not times.size:
+        return instants
+    for at, shift in clock_changes(timezone, int(times.min()) - DAY, int(times.max()) + DAY):
+        start = at + min(shift, 0)
+        local = start + _offsets(np.array([at - 1]), timezone, local=False)
+        instants = np.where((times >= local) & (times < local + abs(shift)), start, instants)
+    return instants
+
+
 def time_of_week(times: np.ndarray, timezone: str) -> np.ndarray:
     """Microseconds on the local clock since Monday 00:00."""
     return (times + _offsets(times, timezone, local=False) + 3 * DAY) % WEEK

@@ -232,7 +232,8 @@ def test_a_bad_row_is_placed_or_skipped(row, split, tmp_path, monkeypatch):
     assert str(caught.value).startswith(f"{path}, line 153: ") and BAD_ROWS[row] in str(
         caught.value
     )
-    assert_like_clean(spec_with(on_bad_rows="skip"), path)
+    if "thousands" not in BAD_ROWS[row]:  # see tests/privacy/test_shared_rows.py
+        assert_like_clean(spec_with(on_bad_rows="skip"), path)
 
 
 @pytest.mark.parametrize(
