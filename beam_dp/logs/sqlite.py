@@ -41,9 +41,17 @@ def _names(base: sqlite3.Connection, *kinds: str) -> list[str]:
     return [name for name, kind in found if kind in kinds]
 
 
-def _select(base: sqlite3.Connection, table: str) -> tuple[list[str], sqlite3.Cursor]:
-    cursor = base.execute('select * from "{}"'.format(table.replace('"', '""')))
-    return [column[0] for column in cursor.description], cursor
+def _quoted(name: str) -> str:
+    return '"{}"'.format(name.replace('"', '""'))
+
+
+def _columns(base: sqlite3.Connection, table: str) -> list[str]:
+    return [each[0] for each in base.execute(f"select * from {_quoted(table)} limit 0").description]
+
+
+def _select(base: sqlite3.Connection, table: str, columns: list[str]) -> sqlite3.Cursor:
+    """A computed column can fail on one row's value, so only those that are needed are taken."""
+    return base.execute(f"select {', '.join(map(_quoted, columns))} from {_quoted(table)}")
 
 
 def _choose(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
@@ -55,9 +63,7 @@ def _choose(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
                 f"{path}: input.table: there is no '{named}'. {suggest(named, known)}"
             )
         return named
-    fitting = [
-        name for name in tables if decoder.wanted.are_among(_select(base, name)[0])
-    ] or tables
+    fitting = [name for name in tables if decoder.wanted.are_among(_columns(base, name))] or tables
     if len(fitting) != 1:
         raise BeamDpError(
             f"{path}: it is not clear which table holds the events ({listing(fitting) or 'none'}). "
@@ -69,12 +75,11 @@ def _choose(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
 def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
     with _opened(split.path, storage) as base:
         table = _choose(base, decoder, split.path)
-        (names, cursor), place = _select(base, table), f"{split.path}, table {table}"
+        names, place = _columns(base, table), f"{split.path}, table {table}"
         positions = decoder.wanted.positions(names, place)
+        cursor = _select(base, table, [names[i] for i in positions.values()])
         for number, rows in enumerate(iter(lambda: cursor.fetchmany(OBJECT_ROWS), [])):
-            columns = records.from_rows(
-                [[row[i] for i in positions.values()] for row in rows], positions
-            )
+            columns = records.from_rows(rows, positions)
             size = 0 if number else split.size
             yield functools.partial(
                 decode_batch, decoder, columns, place, number * OBJECT_ROWS, size
@@ -85,7 +90,8 @@ def _sample(path: str, storage: Storage) -> Sample:
     with _opened(path, storage) as base:
         tables, samples = _names(base, "table"), []
         for table in tables:
-            names, cursor = _select(base, table)
+            names = _columns(base, table)
+            cursor = _select(base, table, names)
             keys = {"table": table} if len(tables) > 1 else {}
             samples.append(Sample(names, cursor.fetchmany(SAMPLE_ROWS), keys))
     return max(samples, key=lambda sample: len(sample.rows), default=Sample([], []))

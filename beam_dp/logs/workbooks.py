@@ -5,12 +5,12 @@ import datetime as dt
 import functools
 import io
 import itertools
-import re
+import logging
 from collections.abc import Iterator
 from typing import Any
 
-from beam_dp.errors import BeamDpError, listing, suggest
-from beam_dp.logs import archives, records, timestamps
+from beam_dp.errors import BeamDpError, listing, printable, suggest
+from beam_dp.logs import archives, records, timestamps, xlsx
 from beam_dp.logs.columns import plain_name
 from beam_dp.logs.format import SAMPLE_ROWS, Format, Sample, Split
 from beam_dp.logs.furniture import FOOT_LINES, HEAD_LINES, is_furniture
@@ -19,40 +19,17 @@ from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import OBJECT_ROWS
 from beam_dp.logs.text.header import HEADER_LINES, header_names
 from beam_dp.logs.values import as_text
-from beam_dp.spec import limits
 from beam_dp.storage.local import Storage
 
 _OLD_FORMAT = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
-_CELL = re.compile(rb"""\br\s*=\s*["']([A-Za-z]{0,7})(\d{1,10})["']""")
 _DRIFT = dt.timedelta(milliseconds=5)  # of times that a sheet has added up in floating point
 
 Grid = list[list[Any]]
 
 
-def _check_size(path: str, storage: Storage) -> None:
-    """The library makes room for a sheet's whole rectangle, however few cells are in use."""
-    with archives.opened(path, storage, limits.WORKBOOK_BYTES) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise BeamDpError(f"{path}: this is no .xlsx workbook. Save it as one, or as CSV.")
-        for name in archive.namelist():
-            width, height, tail = 1, 1, b""
-            with archive.open(name) as member:
-                while block := member.read(1 << 20):
-                    letters, digits = zip((b"A", b"1"), *_CELL.findall(tail + block))
-                    widths = (
-                        functools.reduce(lambda n, c: 26 * n + c % 32, each, 0)
-                        for each in set(letters)
-                    )
-                    width, height, tail = (
-                        max(width, *widths),
-                        max(height, *map(int, set(digits))),
-                        block[-40:],
-                    )
-                    if width * height > limits.WORKBOOK_CELLS:
-                        raise BeamDpError(
-                            f"{path}: a sheet spans over {limits.WORKBOOK_CELLS:,} cells. Delete "
-                            "stray cells far from the table, or save it as CSV."
-                        )
+def _is_panic(error: BaseException) -> bool:
+    """The library's Rust code failed. The class cannot be imported."""
+    return type(error).__name__ == "PanicException"
 
 
 @contextlib.contextmanager
@@ -63,28 +40,35 @@ def _sheets(path: str, storage: Storage) -> Iterator[dict[str, Any]]:
     with storage.open(path) as file:
         is_old = file.read(len(_OLD_FORMAT)) == _OLD_FORMAT
     if not is_old:
-        _check_size(path, storage)
+        xlsx.check_size(path, storage)
+
+    @functools.cache
+    def book(is_mended: bool) -> Any:
+        content = xlsx.without_huge_dates(storage.read(path)) if is_mended else storage.read(path)
+        return python_calamine.load_workbook(io.BytesIO(content))
+
+    def rows(name: str, count: int | None, is_mended: bool = False) -> Grid:
+        sheet = book(is_mended).get_sheet_by_name(name)
+        try:
+            return sheet.to_python(skip_empty_area=False, nrows=count)
+        except BaseException as error:
+            if is_old or is_mended or not (isinstance(error, OverflowError) or _is_panic(error)):
+                raise
+        return rows(name, count, True)
+
     try:
-        with python_calamine.load_workbook(io.BytesIO(storage.read(path))) as book:
-
-            def rows(name: str, count: int | None) -> Grid:
-                return book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=count)
-
-            kind = python_calamine.SheetTypeEnum.WorkSheet
-            yield {
-                s.name: functools.partial(rows, s.name)
-                for s in book.sheets_metadata
-                if s.typ == kind
-            }
+        kind = python_calamine.SheetTypeEnum.WorkSheet
+        names = [sheet.name for sheet in book(False).sheets_metadata if sheet.typ == kind]
+        yield {name: functools.partial(rows, name) for name in names}
     except BaseException as error:
-        if not (
-            isinstance(error, python_calamine.CalamineError | OSError)
-            or type(error).__name__ == "PanicException"
-        ):
+        damage = python_calamine.CalamineError | OSError | OverflowError
+        if not (isinstance(error, damage) or _is_panic(error)):
             raise
         raise BeamDpError(
             f"{path}: cannot read the workbook ({error}). Save it again, or as CSV."
         ) from None
+    finally:
+        book.cache_clear()
 
 
 def _plain(cell: Any) -> Any:
@@ -115,13 +99,30 @@ def _choose(sheets: dict[str, Any], decoder: Decoder, path: str) -> list[str]:
                 )
         return list(dict.fromkeys(named))
     heads = {name: grid for name, rows in sheets.items() if (grid := rows(HEADER_LINES))}
-    fitting = [name for name, grid in heads.items() if _header(grid, decoder)] or list(heads)
-    if len(fitting) > 1:
+    ends = {name: found[0] for name, grid in heads.items() if (found := _header(grid, decoder))}
+    # A row of another table may spell our column names, but it has that table's header above it.
+    fitting = [name for name, end in ends.items() if _starts_a_table(heads[name][:end])]
+    if len(fitting) == 1 and (others := [name for name in ends if name not in fitting]):
+        logging.getLogger("beam_dp").warning(
+            "%s: only the sheet '%s' was read, and not %s. Name the right ones in input.sheet.",
+            *map(printable, (path, fitting[0], listing(others))),
+        )
+    return _only_sheet(fitting or list(ends or heads), path)
+
+
+def _starts_a_table(rows: Grid) -> bool:
+    """Whether the last of the rows reaches further right than any above it."""
+    *above, own = (max((i for i, c in enumerate(row, 1) if c != ""), default=0) for row in rows)
+    return own > max(above, default=0)
+
+
+def _only_sheet(names: list[str], path: str) -> list[str]:
+    if len(names) > 1:
         raise BeamDpError(
-            f"{path}: it is not clear which sheet holds the events ({listing(fitting)}). Name one, "
+            f"{path}: it is not clear which sheet holds the events ({listing(names)}). Name one, "
             "or a list of them, in input.sheet."
         )
-    return fitting
+    return names
 
 
 def _decode(
