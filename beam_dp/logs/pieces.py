@@ -1,9 +1,10 @@
 """What every reader makes of a piece of a log."""
 
 import dataclasses
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from beam_dp.errors import BeamDpError
+from beam_dp.errors import BeamDpError, printable
 from beam_dp.logs.rows import ROUNDED, Decoded
 from beam_dp.spec.types import Spec
 
@@ -19,6 +20,10 @@ class Piece:
     problems: list[str]  # the first bad rows, each with its place, cause and fix
     size: int = 0  # the bytes of the file that it stands for, to show progress
     misfit: str | None = None  # the message, should its bad rows turn out to be the rule
+
+    @property
+    def good_rows(self) -> int:
+        return self.decoded.notes["rows"] - self.decoded.notes["bad_rows"]
 
 
 Task = Callable[[], Piece]  # work that may run on another thread
@@ -49,23 +54,26 @@ def stop_at_bad_rows(piece: Piece, spec: Spec) -> None:
         )
 
 
-def refuse_misfits(pieces: Iterable[Piece]) -> Iterator[Piece]:
+def refuse_misfits(
+    pieces: Iterable[Piece], spec: Spec, has_other_rows: Callable[[], bool] = lambda: False
+) -> Iterator[Piece]:
     """Stops at a file that the spec does not describe, which skipping its rows would hide.
 
-    That is a file with no good row, or with many misfits that outnumber the good rows. A stray
-    row does neither. Stopping publishes nothing, so it changes no count.
+    That is a file with no good row, here or in the parts that `has_other_rows` looks at. Many
+    misfits that outnumber the good rows may all be one person's, so under `skip` they only warn.
     """
     good = misfits = 0
     misfit = None
     for piece in pieces:
-        notes = piece.decoded.notes
-        good += notes["rows"] - notes["bad_rows"]
+        good += piece.good_rows
         if piece.misfit:
-            misfit, misfits = misfit or piece.misfit, misfits + notes["bad_rows"]
-        if misfits >= _MANY and misfits > good:
+            misfit, misfits = misfit or piece.misfit, misfits + piece.decoded.notes["bad_rows"]
+        if misfits >= _MANY and misfits > good and spec.input.on_bad_rows == "fail":
             raise BeamDpError(misfit)
         if piece.misfit and not good:
             piece.problems[0] = piece.misfit.removesuffix(".")
         yield piece
-    if misfit and not good:
+    if misfit and not (good or has_other_rows()):
         raise BeamDpError(misfit)
+    if misfit and misfits >= _MANY and misfits > good:
+        logging.getLogger("beam_dp").warning("Most rows were left out. %s", printable(misfit))

@@ -93,8 +93,18 @@ def sample(path: str, storage: Storage) -> tuple[str, Sample]:
 
 def read_split(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Piece]:
     split, storage = _unpacked(split, storage)
-    tasks = _format_of(split.path, storage).read(split, decoder.for_file(split.path), storage)
-    return refuse_misfits(run_ahead(tasks))
+    form, decoder = _format_of(split.path, storage), decoder.for_file(split.path)
+
+    def has_other_rows() -> bool:
+        """The first split speaks for the file, so that splitting does not change the verdict."""
+        if split.start:
+            return True
+        (whole,) = form.split(Split(split.path, split.size), storage, 1 << 62)
+        tasks = form.read(whole, decoder, storage) if whole != split else ()
+        return any(task().good_rows for task in tasks)
+
+    pieces = run_ahead(form.read(split, decoder, storage))
+    return refuse_misfits(pieces, decoder.spec, has_other_rows)
 
 
 def read_files(files: dict[str, int], decoder: Decoder, storage: Storage) -> Iterator[Piece]:

@@ -35,7 +35,7 @@ def decode_batch(
 
 def read_table(table: Any, decoder: Decoder) -> Iterator[Piece]:
     """An Arrow table or batch, a pandas DataFrame, or anything that `pyarrow.table` takes."""
-    return refuse_misfits(table_pieces(table, decoder))
+    return refuse_misfits(table_pieces(table, decoder), decoder.spec)
 
 
 def table_pieces(table: Any, decoder: Decoder) -> Iterator[Piece]:
@@ -116,4 +116,11 @@ def _to_arrow(column: Any) -> pa.Array:
             column = pa.array(column, from_pandas=True)
         except (pa.ArrowException, UnicodeError):
             return cells.from_objects(list(column))
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    try:
+        return column.combine_chunks()
+    except pa.ArrowInvalid:
+        if pa.types.is_dictionary(column.type):  # with a null, or more values than its index holds
+            return pa.concat_arrays([chunk.dictionary_decode() for chunk in column.chunks])
+        return cells.from_objects(cells.to_objects(column))
