@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,11 +15,45 @@ from beam_dp.logs.rows import Columns
 
 NOT_AN_OBJECT = "this is not a JSON object. Write one object for each event"
 _DEPTH = 6
+_DEEPEST = 100
+_TEXT_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]')
+
+
+def parse_json(text: str | bytes) -> Any:
+    """Valid JSON is always read, though Python refuses very long integers and deep nesting."""
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError:
+        raise
+    except (ValueError, RecursionError):
+        if isinstance(text, bytes):
+            text = text.decode(json.detect_encoding(text), "surrogatepass")
+        return json.loads(_shallow(text), parse_int=_integer)
+
+
+def _integer(digits: str) -> int | float:
+    """One too long for a float is infinite, as it is in `cells`."""
+    return int(digits) if len(digits) <= 400 else math.inf
+
+
+def _shallow(text: str) -> str:
+    """With null for whatever lies deeper than any field is looked for."""
+    kept, depth, done = [], 0, 0
+    for found in _TEXT_OR_BRACKET.finditer(text):
+        if found[0] in "[{":
+            depth += 1
+            if depth == _DEEPEST:
+                kept.append(text[done : found.start()] + "null")
+        elif found[0] in "]}":
+            if depth == _DEEPEST:
+                done = found.end()
+            depth -= 1
+    return "".join(kept) + (text[done:] if depth < _DEEPEST else "")
 
 
 def parse_object(text: str | bytes) -> dict[str, Any] | None:
-    with contextlib.suppress(ValueError, RecursionError):
-        if isinstance(record := json.loads(text), dict):
+    with contextlib.suppress(ValueError):
+        if isinstance(record := parse_json(text), dict):
             return record
     return None
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -21,38 +22,42 @@ def _split(file: Split, storage: Storage, most_bytes: int) -> list[Split]:
     text = TextFile(file.path, storage)
     if file.size <= most_bytes or not text.is_splittable():
         return [file]
-    if influx.recognises(text.start(1 << 16)) or document.load(text, True) is not None:
+    if influx.recognises(text.head()) or document.may_be_one(text):
         return [file]
+    starts = [0, *text.row_starts(most_bytes)]
     return [
-        dataclasses.replace(file, start=at, stop=min(at + most_bytes, file.size))
-        for at in range(0, file.size, most_bytes)
+        dataclasses.replace(file, start=start, stop=stop)
+        for start, stop in itertools.zip_longest(starts, starts[1:])
     ]
 
 
 def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
-    file = TextFile(split.path, storage)
-    whole = None if split.start else document.load(file, bool(decoder.spec.input.columns))
-    if whole is not None:
+    file, source = TextFile(split.path, storage), decoder.spec.input
+    is_whole = not split.start and split.stop is None
+    if is_whole and (whole := document.load(file, bool(source.columns))) is not None:
         yield from record_tasks(
             document.rows_of(whole, decoder, file.path), decoder, file.path, split.size
         )
-    elif influx.recognises(head := file.head()):
-        yield from influx.read(file, head, decoder)
+        return
+    chunks = file.chunks(split.start, split.stop, skip_long=source.on_bad_rows == "skip")
+    if influx.recognises(head := file.head()) and not source.columns:
+        yield from influx.read(file, chunks, decoder)
     else:
-        reader = LineReader(split.path, head, decoder)
-        for number, chunk in enumerate(file.chunks(split.start, split.stop)):
-            yield functools.partial(reader.read, chunk, number == split.start == 0)
+        reader = LineReader(file.path, head, file.quoting(), decoder)
+        yield from (functools.partial(reader.read, chunk) for chunk in chunks)
 
 
 def _sample(path: str, storage: Storage) -> Sample:
-    file = TextFile(path, storage)
+    file, keys = TextFile(path, storage), {}
     if (whole := document.load(file)) is not None:
-        found = max((rows for _, rows in document.arrays(whole)), key=len, default=[whole])
+        arrays = dict(document.arrays(whole))
+        name = max(arrays, key=lambda name: len(arrays[name]), default="")
+        found, keys = arrays.get(name, [whole]), {"table": name} if len(arrays) > 1 else {}
     elif not (found := first_objects(head := file.head(), SAMPLE_ROWS)):
-        return sample_of(re.split(r"\n\s*\n", head)[0] if influx.recognises(head) else head)
-    return Sample.of_records(
-        [records.flattened(r) for r in found[:SAMPLE_ROWS] if isinstance(r, dict)]
-    )
+        head = re.split(r"\n\s*\n", head)[0] if influx.recognises(head) else head
+        return sample_of(head, file.quoting())
+    rows = [records.flattened(row) for row in found[:SAMPLE_ROWS] if isinstance(row, dict)]
+    return dataclasses.replace(Sample.of_records(rows), keys=keys)
 
 
 FORMAT = Format(lambda _: True, _read, _sample, _split)

@@ -1,13 +1,13 @@
 """Lines of delimited text to rows.
 
-A line is split at the first of the layout's delimiters that gives it its columns and a readable
-time. A row may also span lines inside quotes, but never over a line that is a row, or could begin
-one. So a stray quote swallows nobody else's row.
+A line is split at the delimiter that gives it its columns and a readable time. Here a row that has
+line breaks inside quotes counts as one line.
 """
 
 import dataclasses
+import functools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
 
@@ -18,7 +18,6 @@ from beam_dp.logs.furniture import is_furniture
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.text.fields import is_filler, is_spaced, split_fields
 from beam_dp.logs.text.header import Layout, header_names
-from beam_dp.spec import limits
 
 Row = list[str]  # the wanted fields
 
@@ -31,17 +30,22 @@ class Dialect:
     numbered: bool = False  # whether rows begin with a name that the header lacks, as R writes
     ragged: bool = False  # whether any fields may be left out at the end
 
-    def pick(self, fields: list[str]) -> Row | None:
+    @functools.cached_property
+    def least(self) -> int:
         """Fields after the last wanted one may be left out, but not where spaces delimit."""
+        if is_spaced(self.delimiter):
+            return len(self.names)
+        return min(max(*self.positions.values(), 1) + 1, len(self.names))
+
+    def pick(self, fields: list[str]) -> Row | None:
         width = len(self.names)
-        least = width if is_spaced(self.delimiter) else max(*self.positions.values(), 1) + 1
         if self.numbered and (
             len(fields) != width or not re.fullmatch(r"[\w.]+", fields[0].strip())
         ):
             return None
         if self.ragged:
             fields = fields + [""] * (width - len(fields))
-        if len(fields) < min(least, width) or any(map(str.strip, fields[width:])):
+        if len(fields) < self.least or any(map(str.strip, fields[width:])):
             return None
         return [fields[i] for i in self.positions.values()]
 
@@ -68,6 +72,9 @@ class DelimitedRows:
         self.dialects = [each for each in self.dialects if list(each.positions) == self.names]
         self._numbered = [each for each in self._numbered if list(each.positions) == self.names]
         self._others = [d.delimiter for d in self.dialects if not is_spaced(d.delimiter)]
+        # With no header to fix the delimiter, text before the time can spell out another row.
+        times = [self.dialects[0].positions[name] for name in decoder.spec.input.time]
+        self.has_rivals = not layout.skip and len(self.dialects) > 1 and min(times, default=0) > 0
 
     def _has_time(self, rows: Sequence[Sequence[str]], positions: Mapping[str, int]) -> list[bool]:
         if not self._decoder.spec.input.time:
@@ -86,66 +93,38 @@ class DelimitedRows:
         name = "/".join(fields[places[part]] for part in sensor if part in places)
         return any(mark in name for mark in self._others) and not self._decoder.knows(name)
 
-    def read(self, lines: Mapping[int, str]) -> tuple[dict[int, Row], dict[int, Row]]:
-        """The lines that are rows, and those that would be but for their time."""
+    def read(self, lines: Mapping[int, str]) -> tuple[dict[int, Row], dict[int, Row], set[int]]:
+        """The lines that are rows, those that would be but for their time, and those in doubt."""
         rows: dict[int, Row] = {}
         timeless: dict[int, Row] = {}
+        doubtful: set[int] = set()
         for dialect in [*self.dialects, *self._numbered]:
-            found = {}
+            found, may_rival = {}, self.has_rivals and not dialect.numbered
             for number, line in lines.items():
-                if number not in rows:
+                if number not in rows or may_rival:
                     fields, unclosed = split_fields(line, dialect.delimiter)
                     row = None if unclosed else dialect.pick(fields)
                     if row and not self._is_mis_split(dialect, fields):
                         found[number] = row
             places = {name: i for i, name in enumerate(dialect.positions)}
             for number, timed in zip(found, self._has_time(list(found.values()), places)):
-                if timed or not dialect.numbered:
-                    (rows if timed else timeless).setdefault(number, found[number])
-        return rows, {number: row for number, row in timeless.items() if number not in rows}
-
-    def _openers(self, lines: Mapping[int, str]) -> dict[int, Dialect]:
-        """The lines that end inside quotes, and could begin a row."""
-        openers: dict[int, Dialect] = {}
-        for dialect in self.dialects:
-            times = [dialect.positions[name] for name in self._decoder.spec.input.time]
-            dated = {}
-            for number, line in lines.items():
-                fields, unclosed = split_fields(line, dialect.delimiter)
-                if unclosed and len(fields) <= len(dialect.names) and len(fields) - 1 not in times:
-                    if max(times, default=0) < len(fields):
-                        dated[number] = fields
-                    else:
-                        openers.setdefault(number, dialect)
-            for number, timed in zip(dated, self._has_time([*dated.values()], dialect.positions)):
                 if timed:
-                    openers.setdefault(number, dialect)
-        return openers
+                    first = rows.setdefault(number, found[number])
+                    if self._differ(first, found[number]):
+                        doubtful.add(number)
+                elif not dialect.numbered:
+                    timeless.setdefault(number, found[number])
+        timeless = {number: row for number, row in timeless.items() if number not in rows}
+        return {n: row for n, row in rows.items() if n not in doubtful}, timeless, doubtful
 
-    def spanning(self, lines: Mapping[int, str]) -> Iterator[tuple[range, Row | None]]:
-        """The rows that span some of these consecutive lines. One that its last line already
-        gives, with the same fields, comes as None. JSON rows must be absent from `lines`."""
-        plain = {n: line for n, line in lines.items() if not line.startswith("# ")}
-        rows, _ = self.read(plain)
-        openers = self._openers({n: t for n, t in plain.items() if n not in rows and '"' in t})
-        for first, dialect in openers.items():
-            parts, size, last = [lines[first]], len(lines[first]), first + 1
-            while last in lines and last not in openers:
-                parts.append(lines[last])
-                if (size := size + len(lines[last]) + 2) > limits.SPANNING_ROW:
-                    break
-                if '"' in lines[last]:
-                    fields, unclosed = split_fields("\n".join(parts), dialect.delimiter)
-                    if not unclosed:
-                        row = dialect.pick(fields)
-                        if row and last not in rows:
-                            yield range(first, last + 1), row
-                        elif row and row == rows[last]:
-                            yield range(first, last), None
-                        break
-                if last in rows:
-                    break
-                last += 1
+    @staticmethod
+    def _differ(one: Row, other: Row) -> bool:
+        return one is not other and any(a.strip() != b.strip() for a, b in zip(one, other))
+
+    def is_one_row(self, text: str) -> bool:
+        """Whether the line breaks of a text are inside quoted fields, by one of our delimiters."""
+        split = (split_fields(text, dialect.delimiter) for dialect in self.dialects)
+        return any(not unclosed and "\n" in "".join(f) and f != [text] for f, unclosed in split)
 
     def is_harmless(self, line: str, at_head: bool, at_foot: bool) -> bool:
         """For a line that is no row: whether it is blank, a comment, the header again, or a part

@@ -6,6 +6,7 @@ from collections import Counter
 from beam_dp.logs.format import SAMPLE_ROWS, Sample
 from beam_dp.logs.text.fields import is_filler, split_fields, split_lines
 from beam_dp.logs.text.header import HEADER_LINES, delimiters, header_names
+from beam_dp.logs.text.quoting import Quoting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,12 @@ def guess_layout(head: str, delimiter: str | None = None) -> Guess:
     return max(options, key=lambda option: option[0], default=(0, Guess(",", [], 0)))[1]
 
 
-def sample_of(head: str) -> Sample:
+def sample_of(head: str, quoting: Quoting) -> Sample:
+    data, parts, done = head.encode(), [], 0
+    for start, end in quoting.spans(data):  # the lines inside a field are no rows
+        parts += [data[done:start], b" ".join(data[start:end].splitlines())]
+        done = end
+    head = b"".join([*parts, data[done:]]).decode()
     mark = guess_layout(head).delimiter
     split = (split_fields(line, mark) for line in split_lines(head)[:SAMPLE_ROWS])
     grid = [row for row, unclosed in split if not (unclosed or is_filler(row))]

@@ -1,5 +1,6 @@
 """InfluxDB's CSV, in which each table has a header of its own. A row is read by the last one."""
 
+import bisect
 import dataclasses
 import functools
 import itertools
@@ -19,11 +20,17 @@ def recognises(head: str) -> bool:
     return bool(_START.match(head))
 
 
-def read(file: TextFile, head: str, decoder: Decoder) -> Iterator[Task]:
-    reader_for = functools.lru_cache(64)(lambda header: LineReader(file.path, header, decoder))
-    reader = reader_for(head)
-    for chunk in file.chunks():
-        headers = list(re.finditer(rb"(?m)^" + _HEADER, chunk.data))
+def read(file: TextFile, chunks: Iterator[Chunk], decoder: Decoder) -> Iterator[Task]:
+    quoting = file.quoting()
+    reader_for = functools.lru_cache(64)(lambda head: LineReader(file.path, head, quoting, decoder))
+    reader = reader_for(file.head())
+    for chunk in chunks:
+        quoted = list(itertools.chain.from_iterable(quoting.spans(chunk.data)))
+        headers = [
+            found
+            for found in re.finditer(rb"(?m)^" + _HEADER, chunk.data)
+            if bisect.bisect_left(quoted, found.start()) % 2 == 0
+        ]
         edges, lines = [0, *(found.start() for found in headers), len(chunk.data)], 0
         for number, (low, high) in enumerate(itertools.pairwise(edges)):
             if number:
@@ -33,10 +40,11 @@ def read(file: TextFile, head: str, decoder: Decoder) -> Iterator[Task]:
                 data=chunk.data[low:high],
                 lines_before=functools.partial(_lines_before, chunk, lines),
                 size=0 if number else chunk.size,
+                is_first=bool(number),
             )
             lines += part.data.count(b"\n")
-            if part.data:
-                yield functools.partial(reader.read, part, bool(number))
+            if part.data or part.long_row:
+                yield functools.partial(reader.read, part)
 
 
 def _lines_before(chunk: Chunk, more: int) -> int:

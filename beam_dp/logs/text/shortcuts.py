@@ -15,9 +15,11 @@ import pyarrow.json
 from beam_dp.logs.columns import plain_name
 from beam_dp.logs.records import parse_object
 from beam_dp.logs.rows import Columns, Decoder
+from beam_dp.logs.text.delimited import Dialect
 from beam_dp.logs.text.fields import GAPS
 from beam_dp.spec.types import UNIX_UNITS
 
+_MODEL_BYTES = 4096  # Arrow makes room in every row for each key of the first
 _JSON_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 # No surrogates, and no numbers so long that the parsers disagree.
 _TEXT = r'"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u(?:[0-9a-cA-CefEF][[:xdigit:]]|[dD][0-7])[[:xdigit:]]{2})*"'  # noqa: E501
@@ -36,16 +38,25 @@ def _holds(data: bytes, pattern: str) -> bool:
     return bool(pc.match_substring_regex(pa.scalar(data, pa.binary()), pattern).as_py())
 
 
-def read_delimited(
-    data: bytes, delimiters: list[str], widths: list[int], positions: list[dict[str, int]]
-) -> Columns | None:
+def read_delimited(data: bytes, dialects: list[Dialect], has_rivals: bool) -> Columns | None:
     """By the first of the delimiters that the chunk has at all, as every line would choose."""
     if (b"#" in data or b"{" in data) and _holds(data, r"(?:^|[\r\n])(?:# |[ \t]*\{)"):
         return None
-    for mark, width, places in zip(delimiters, widths, positions):
-        if mark.encode()[:1] in data or (mark == " " and b"\t" in data):
-            return _read_csv(data, mark, width, places)
-    return None
+    present = [
+        each
+        for each in dialects
+        if each.delimiter.encode()[:1] in data or (each.delimiter == " " and b"\t" in data)
+    ]
+    if not present or (has_rivals and any(_may_split(data, each) for each in present[1:])):
+        return None
+    return _read_csv(data, present[0].delimiter, len(present[0].names), present[0].positions)
+
+
+def _may_split(data: bytes, dialect: Dialect) -> bool:
+    """Whether some line has enough of the delimiter to be a row by it."""
+    mark = {" ": r"[ \t]", GAPS: r"(?:[ \t]{2}|\t)"}.get(dialect.delimiter)
+    mark = mark or rf"\x{dialect.delimiter.encode()[0]:02x}"
+    return _holds(data, rf"(?:{mark}[^\r\n]*){{{min(dialect.least - 1, 20)}}}")
 
 
 def _read_csv(data: bytes, mark: str, width: int, places: dict[str, int]) -> Columns | None:
@@ -78,11 +89,11 @@ def _read_csv(data: bytes, mark: str, width: int, places: dict[str, int]) -> Col
 
 def read_json(data: bytes, decoder: Decoder) -> Columns | None:
     """For objects whose wanted fields all have the keys and the types of the first."""
-    first = data.startswith(b"{") and parse_object(re.match(rb"[^\r\n]*", data)[0])  # type: ignore[index]
-    if not first:
+    line = re.match(rb"[^\r\n]*", data)[0]  # type: ignore[index]
+    if not (first := line.startswith(b"{") and parse_object(line)):
         return None
     plain, source = {plain_name(key): key for key in first}, decoder.spec.input
-    keys = {n: n if n in first else plain.get(plain_name(n), "") for n in decoder.wanted.keys}
+    keys = {n: n if n in first else plain.get(plain_name(n), n) for n in decoder.wanted.keys}
     kinds = {key: _JSON_TYPES.get(type(first.get(key))) for key in keys.values()}
     # Among floats an integer becomes one, which changes nothing only for counts and Unix times.
     is_unix = (
@@ -99,12 +110,17 @@ def read_json(data: bytes, decoder: Decoder) -> Columns | None:
     ):
         return None
     respelt = any(name != key for name, key in keys.items())
+    if respelt and len(line) > _MODEL_BYTES:
+        return None
     with contextlib.suppress(pa.ArrowException, UnicodeError):
+        if respelt:  # another key might be a better match, so all must be those of the first row
+            model = pyarrow.json.read_json(pa.BufferReader(line)).schema
+            kinds = dict(zip(model.names, model.types)) | kinds
         table = pyarrow.json.read_json(
             pa.BufferReader(data),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
             pyarrow.json.ParseOptions(
-                pa.schema(kinds), unexpected_field_behavior="infer" if respelt else "ignore"
+                pa.schema(kinds), unexpected_field_behavior="error" if respelt else "ignore"
             ),
         )
         columns = {name: table[key].combine_chunks() for name, key in keys.items()}
