@@ -45,12 +45,12 @@ def _lenient(schema: Any) -> Any:
     return own
 
 
-def _records(path: str, storage: Storage) -> Iterator[Any]:
+def read_records(path: str, storage: Storage) -> Iterator[Any]:
     import fastavro
 
     with storage.open(path) as file:
         try:
-            blocks = fastavro.block_reader(file)
+            blocks: Any = fastavro.block_reader(file)  # whose type hints lack `bytes_`
             schema = fastavro.parse_schema(_lenient(json.loads(blocks.metadata["avro.schema"])))
             for block in blocks:
                 for _ in range(block.num_records):
@@ -64,11 +64,11 @@ def _records(path: str, storage: Storage) -> Iterator[Any]:
 
 
 def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
-    return record_tasks(_records(split.path, storage), decoder, split.path, split.size)
+    return record_tasks(read_records(split.path, storage), decoder, split.path, split.size)
 
 
 def _sample(path: str, storage: Storage) -> Sample:
-    with contextlib.closing(_records(path, storage)) as found:  # type: ignore[type-var]
+    with contextlib.closing(read_records(path, storage)) as found:  # type: ignore[type-var]
         first = itertools.islice(found, SAMPLE_ROWS)
         return Sample.of_records([records.flattened(row) for row in first if isinstance(row, dict)])
 

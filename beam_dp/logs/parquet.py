@@ -54,7 +54,7 @@ def partition_values(path: str) -> dict[str, str | None]:
     return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, mark, v in pairs if mark}
 
 
-def _instants(metadata: Any) -> set[str]:
+def utc_columns(metadata: Any) -> set[str]:
     """Spark's INT96 times are in UTC, though nothing in the file says so."""
     columns = map(metadata.schema.column, range(metadata.num_columns))
     return {column.path for column in columns if column.physical_type == "INT96"}
@@ -93,7 +93,7 @@ def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
             n: (names[i], steps) for n, (i, steps) in decoder.wanted.paths(names, path).items()
         }
         read = sorted({own for own, _ in wanted.values()} & set(stored)) or stored[:1]
-        instants, most = _instants(metadata), batch_rows(decoder)
+        instants, most = utc_columns(metadata), batch_rows(decoder)
 
         def column(batch: pa.RecordBatch, own: str, steps: list[str]) -> pa.Array:
             if own in constants:

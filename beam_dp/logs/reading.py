@@ -52,7 +52,7 @@ def warn_of_copies(files: dict[str, int], storage: Storage) -> None:
                 return
 
 
-def _signature(path: str, storage: Storage) -> bytes:
+def signature_of(path: str, storage: Storage) -> bytes:
     try:
         with storage.open(path) as file:
             return file.read(SIGNATURE_BYTES)
@@ -62,15 +62,17 @@ def _signature(path: str, storage: Storage) -> bytes:
         ) from None
 
 
-def _format_of(path: str, storage: Storage) -> Format:
-    signature = _signature(path, storage)
+def format_of(path: str, storage: Storage) -> Format:
+    signature = signature_of(path, storage)
     return next(each for each in FORMATS if each.recognises(signature))
 
 
 def split_file(path: str, size: int, storage: Storage) -> list[Split]:
-    if archives.is_zip(_signature(path, storage)) and (members := archives.members(path, storage)):
+    if archives.is_zip(signature_of(path, storage)) and (
+        members := archives.members(path, storage)
+    ):
         return [Split(path, packed, member=name) for name, packed in members.items()]
-    return _format_of(path, storage).split(Split(path, size), storage, SPLIT_BYTES)
+    return format_of(path, storage).split(Split(path, size), storage, SPLIT_BYTES)
 
 
 def _unpacked(split: Split, storage: Storage) -> tuple[Split, Storage]:
@@ -78,9 +80,9 @@ def _unpacked(split: Split, storage: Storage) -> tuple[Split, Storage]:
     if split.member is None:
         return split, storage
     path, inside = f"{split.path}/{split.member}", archives.Inside(split.path, storage)
-    if archives.is_zip(_signature(path, inside)) and archives.members(path, inside):
+    if archives.is_zip(signature_of(path, inside)) and archives.members(path, inside):
         raise BeamDpError(f"{path} is a zip file inside another. Unpack the outer one.")
-    (whole,) = _format_of(path, inside).split(Split(path, split.size), inside, 1 << 62)
+    (whole,) = format_of(path, inside).split(Split(path, split.size), inside, 1 << 62)
     return whole, inside
 
 
@@ -88,12 +90,12 @@ def sample(path: str, storage: Storage) -> tuple[str, Sample]:
     """The file that the sample is of, which may be inside an archive, and the sample."""
     first = split_file(path, 0, storage)[0]
     split, storage = _unpacked(first, storage)
-    return split.path, _format_of(split.path, storage).sample(split.path, storage)
+    return split.path, format_of(split.path, storage).sample(split.path, storage)
 
 
 def read_split(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Piece]:
     split, storage = _unpacked(split, storage)
-    form, decoder = _format_of(split.path, storage), decoder.for_file(split.path)
+    form, decoder = format_of(split.path, storage), decoder.for_file(split.path)
 
     def has_other_rows() -> bool:
         """The first split speaks for the file, so that splitting does not change the verdict."""

@@ -18,7 +18,7 @@ SIDE_FILES = ("-wal", "-shm", "-journal")  # which SQLite reads along with the f
 
 
 @contextlib.contextmanager
-def _opened(path: str, storage: Storage) -> Iterator[sqlite3.Connection]:
+def opened(path: str, storage: Storage) -> Iterator[sqlite3.Connection]:
     with storage.local_copy(path) as own:
         # Without a log beside it, a file in WAL mode would need a folder that can be written.
         alone = not any(Path(own + ending).exists() for ending in SIDE_FILES)
@@ -45,16 +45,16 @@ def _quoted(name: str) -> str:
     return '"{}"'.format(name.replace('"', '""'))
 
 
-def _columns(base: sqlite3.Connection, table: str) -> list[str]:
+def column_names(base: sqlite3.Connection, table: str) -> list[str]:
     return [each[0] for each in base.execute(f"select * from {_quoted(table)} limit 0").description]
 
 
-def _select(base: sqlite3.Connection, table: str, columns: list[str]) -> sqlite3.Cursor:
+def select(base: sqlite3.Connection, table: str, columns: list[str]) -> sqlite3.Cursor:
     """A computed column can fail on one row's value, so only those that are needed are taken."""
     return base.execute(f"select {', '.join(map(_quoted, columns))} from {_quoted(table)}")
 
 
-def _choose(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
+def choose_table(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
     """The one that the spec names, or the only one with its columns."""
     tables = _names(base, "table")
     if named := decoder.spec.input.table:
@@ -63,7 +63,9 @@ def _choose(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
                 f"{path}: input.table: there is no '{named}'. {suggest(named, known)}"
             )
         return named
-    fitting = [name for name in tables if decoder.wanted.are_among(_columns(base, name))] or tables
+    fitting = [
+        name for name in tables if decoder.wanted.are_among(column_names(base, name))
+    ] or tables
     if len(fitting) != 1:
         raise BeamDpError(
             f"{path}: it is not clear which table holds the events ({listing(fitting) or 'none'}). "
@@ -73,11 +75,11 @@ def _choose(base: sqlite3.Connection, decoder: Decoder, path: str) -> str:
 
 
 def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
-    with _opened(split.path, storage) as base:
-        table = _choose(base, decoder, split.path)
-        names, place = _columns(base, table), f"{split.path}, table {table}"
+    with opened(split.path, storage) as base:
+        table = choose_table(base, decoder, split.path)
+        names, place = column_names(base, table), f"{split.path}, table {table}"
         positions = decoder.wanted.positions(names, place)
-        cursor = _select(base, table, [names[i] for i in positions.values()])
+        cursor = select(base, table, [names[i] for i in positions.values()])
         for number, rows in enumerate(iter(lambda: cursor.fetchmany(OBJECT_ROWS), [])):
             columns = records.from_rows(rows, positions)
             size = 0 if number else split.size
@@ -87,11 +89,11 @@ def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
 
 
 def _sample(path: str, storage: Storage) -> Sample:
-    with _opened(path, storage) as base:
+    with opened(path, storage) as base:
         tables, samples = _names(base, "table"), []
         for table in tables:
-            names = _columns(base, table)
-            cursor = _select(base, table, names)
+            names = column_names(base, table)
+            cursor = select(base, table, names)
             keys = {"table": table} if len(tables) > 1 else {}
             samples.append(Sample(names, cursor.fetchmany(SAMPLE_ROWS), keys))
     return max(samples, key=lambda sample: len(sample.rows), default=Sample([], []))

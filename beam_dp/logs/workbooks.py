@@ -33,7 +33,7 @@ def _is_panic(error: BaseException) -> bool:
 
 
 @contextlib.contextmanager
-def _sheets(path: str, storage: Storage) -> Iterator[dict[str, Any]]:
+def open_sheets(path: str, storage: Storage) -> Iterator[dict[str, Any]]:
     """For each sheet, a function that gives its first so many rows, or all for None."""
     import python_calamine
 
@@ -71,16 +71,16 @@ def _sheets(path: str, storage: Storage) -> Iterator[dict[str, Any]]:
         book.cache_clear()
 
 
-def _plain(cell: Any) -> Any:
+def plain_cell(cell: Any) -> Any:
     if isinstance(cell, dt.datetime) and cell.year < 9999:
         whole = (cell + _DRIFT).replace(microsecond=0)
         return max(whole, cell)
     if isinstance(cell, dt.time):
-        return _plain(dt.datetime.combine(dt.date(2000, 1, 1), cell)).time().isoformat()
+        return plain_cell(dt.datetime.combine(dt.date(2000, 1, 1), cell)).time().isoformat()
     return None if cell == "" else cell
 
 
-def _header(grid: Grid, decoder: Decoder) -> tuple[int, list[str]] | None:
+def find_header(grid: Grid, decoder: Decoder) -> tuple[int, list[str]] | None:
     """How many rows there are up to the header, and its names."""
     if columns := decoder.spec.input.columns:
         return 0, list(columns)
@@ -90,7 +90,7 @@ def _header(grid: Grid, decoder: Decoder) -> tuple[int, list[str]] | None:
     return next(((n, names) for n, names in found if decoder.wanted.are_among(names)), None)
 
 
-def _choose(sheets: dict[str, Any], decoder: Decoder, path: str) -> list[str]:
+def choose_sheets(sheets: dict[str, Any], decoder: Decoder, path: str) -> list[str]:
     if named := decoder.spec.input.sheet:
         for name in named:
             if name not in sheets:
@@ -99,7 +99,7 @@ def _choose(sheets: dict[str, Any], decoder: Decoder, path: str) -> list[str]:
                 )
         return list(dict.fromkeys(named))
     heads = {name: grid for name, rows in sheets.items() if (grid := rows(HEADER_LINES))}
-    ends = {name: found[0] for name, grid in heads.items() if (found := _header(grid, decoder))}
+    ends = {name: found[0] for name, grid in heads.items() if (found := find_header(grid, decoder))}
     # A row of another table may spell our column names, but it has that table's header above it.
     fitting = [name for name, end in ends.items() if _starts_a_table(heads[name][:end])]
     if len(fitting) == 1 and (others := [name for name in ends if name not in fitting]):
@@ -130,7 +130,7 @@ def _decode(
 ) -> Piece:
     positions = decoder.wanted.positions(names, place)
     picked = {
-        n: [_plain(grid[n][i]) if i < len(grid[n]) else None for i in positions.values()]
+        n: [plain_cell(grid[n][i]) if i < len(grid[n]) else None for i in positions.values()]
         for n in rows
     }
     if decoder.spec.input.time:
@@ -149,20 +149,20 @@ def _decode(
 
 
 def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
-    with _sheets(split.path, storage) as sheets:
-        for name in _choose(sheets, decoder, split.path):
+    with open_sheets(split.path, storage) as sheets:
+        for name in choose_sheets(sheets, decoder, split.path):
             grid, place = sheets[name](None), f"{split.path}, sheet {name}"
-            skip, names = _header(grid, decoder) or (0, list(Sample.of_grid(grid).names))
+            skip, names = find_header(grid, decoder) or (0, list(Sample.of_grid(grid).names))
             for first in range(skip, len(grid), OBJECT_ROWS):
                 rows = range(first, min(first + OBJECT_ROWS, len(grid)))
                 yield functools.partial(_decode, grid, rows, skip, names, decoder, place)
 
 
 def _sample(path: str, storage: Storage) -> Sample:
-    with _sheets(path, storage) as sheets:
+    with open_sheets(path, storage) as sheets:
         grids = {name: rows(SAMPLE_ROWS) for name, rows in sheets.items()}
     name = max(grids, key=lambda name: len(grids[name]), default="")
-    grid = [list(map(_plain, row)) for row in grids.get(name, [])]
+    grid = [list(map(plain_cell, row)) for row in grids.get(name, [])]
     return Sample.of_grid(grid, **({"sheet": name} if len(grids) > 1 else {}))
 
 

@@ -70,13 +70,13 @@ class TextFile:
 
     def start(self, size: int) -> str:
         """About so many of the first bytes, whatever their lines are like."""
-        with contextlib.closing(self._blocks(0, None, size)) as blocks:  # type: ignore[type-var]
+        with contextlib.closing(self.blocks(0, None, size)) as blocks:  # type: ignore[type-var]
             return next((text.decode_narrow(data) for data, _ in blocks), "")
 
     def first_bytes(self, most: int) -> tuple[str, bool]:
         """The text up to about so many bytes, and whether that is all of it."""
         data = bytearray()
-        for block, _ in self._blocks(0, None, CHUNK_BYTES):
+        for block, _ in self.blocks(0, None, CHUNK_BYTES):
             data += block
             if len(data) > most:
                 break
@@ -92,7 +92,7 @@ class TextFile:
         """For any delimiter that the file may have, as it is split before its header is known."""
         return Quoting(delimiters(re.split("[\r\n]", self.start(64))[0], None))
 
-    def _blocks(self, start: int, stop: int | None, size: int) -> Iterator[tuple[bytes, int]]:
+    def blocks(self, start: int, stop: int | None, size: int) -> Iterator[tuple[bytes, int]]:
         """Raw blocks, and the position in the file after each."""
         with self._open() as (file, content):
             if start:
@@ -109,7 +109,7 @@ class TextFile:
 
     def row_starts(self, apart: int) -> Iterator[int]:
         """Places where a row starts, at least so many bytes apart. It scans the whole file."""
-        blocks = (block for block, _ in self._blocks(0, 1 << 62, min(apart, CHUNK_BYTES)))
+        blocks = (block for block, _ in self.blocks(0, 1 << 62, min(apart, CHUNK_BYTES)))
         last = position = 0
         for rows in self.quoting().whole_rows(_ended(blocks), skip_long=True):
             if position - last >= apart:
@@ -123,7 +123,7 @@ class TextFile:
 
         def blocks() -> Iterator[bytes]:
             nonlocal position
-            for block, position in self._blocks(start, stop, CHUNK_BYTES):  # noqa: B007
+            for block, position in self.blocks(start, stop, CHUNK_BYTES):  # noqa: B007
                 yield block
 
         def lines_before(passed: int) -> int:
@@ -149,7 +149,7 @@ class TextFile:
             lines, done = lines + (long_row.lines if long_row else count_lines(data)), position
 
     def _lines_up_to(self, start: int) -> int:
-        blocks = self._blocks(0, start, CHUNK_BYTES) if start else ()
+        blocks = self.blocks(0, start, CHUNK_BYTES) if start else ()
         return sum(count_lines(block) for block, _ in blocks)
 
 
