@@ -12,6 +12,7 @@ from beam_dp.storage.local import Storage
 
 SIGNATURE_BYTES = 16
 SAMPLE_ROWS = 5000
+_STAMP = re.compile(r"\d:\d\d|\d[-/.T]\d+[-/.Z]|^\d{12}")
 _DATED = re.compile(
     r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|1\d{9}|[3-5]\d{4}(\.\d+)?$|.{0,20}\b(19|20)\d\d\b.*\d:\d\d"
 )
@@ -26,6 +27,18 @@ class Split:
     start: int = 0
     stop: int | None = None
     member: str | None = None  # of an archive
+
+
+def _is_like(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row has a clock or a date, with one of the same form under it.
+
+    Then it is no header, and its cells must not be drafted as the names of columns.
+    """
+    pairs = (pair for other in below for pair in zip(row, other))
+    forms = (
+        [re.sub(r"\d+", "0", cell) for cell in pair] for pair in pairs if _STAMP.search(pair[0])
+    )
+    return any(own == other for own, other in forms)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +68,9 @@ class Sample:
         wide = [
             i
             for i in range(first)
-            if fill[i] > 1 and not is_dated[i] and any(c.isalnum() for c in "".join(texts[i]))
+            if fill[i] > 1
+            and not (is_dated[i] or _is_like(texts[i], texts[i + 1 : i + 2]))
+            and any(c.isalnum() for c in "".join(texts[i]))
         ]
         if not wide:
             names = [f"column{n + 1}" for n in range(max(map(len, texts[first:]), default=0))]

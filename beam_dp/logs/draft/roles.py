@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from beam_dp.logs.draft import identities
 from beam_dp.logs.draft.times import Lines, Table, Time
 from beam_dp.logs.furniture import TOTAL
 from beam_dp.logs.suspicions import rises_like_a_register
@@ -38,7 +39,10 @@ class Roles:
     def __init__(self, table: Table, time: Time, path: str) -> None:
         self.lines: Lines = {}
         self.sensors, self.step = list(table), None
+        self.doubt: str | None = None  # why the sensors may be people, and stay out of the draft
+        self._sample = table
         if not time.columns:
+            self._judge_names("the names of the columns", self.sensors, False)
             return
         rows = np.flatnonzero(time.readable) if time.readable.any() else np.arange(len(time.times))
         self._times = time.times[rows]
@@ -47,20 +51,19 @@ class Roles:
         self._numbers = {
             name: found for name, c in self._table.items() if (found := _numbers(c)) is not None
         }
-        person = next(filter(_PERSON.search, self._table), None)
+        person = next(filter(_names_a_person, self._table), None)
         state = next((name for name, cells in self._table.items() if _is_state(cells)), None)
         others = [name for name in self._table if name not in (person, state)]
         counts = [name for name in others if name in self._numbers and not _NO_COUNT.search(name)]
         is_regular = len(rows) > 1 and not (self._times % MINUTE % (59 * SECOND)).any()
-        named = [
-            n
-            for word in _SENSOR_WORDS
-            for n in others
-            if word in n.lower() and not _COUNT.search(n)
-        ]
+        named = [n for word in _SENSOR_WORDS for n in others if word in n.lower()]
+        named += filter(identities.names_places, others)
+        named = [name for name in named if not _COUNT.search(name)]
         is_table = is_regular and not person and bool(counts)
-        if is_table and self._is_wide(counts, named):
+        are_sensors = len(counts) > 1 and all(map(identities.SENSOR_CODE.fullmatch, self._table))
+        if (is_table or are_sensors) and self._is_wide(counts, named):
             self._wide(counts, time)
+            self.step = _step(self._times) if is_regular else None
             return
         count = next(filter(_COUNT.search, [n for n in counts if n not in named]), None)
         count = count or next((name for name in counts if is_table and name not in named), None)
@@ -97,8 +100,13 @@ class Roles:
         parts = [name for name in whole if not _is_total(name, whole, numbers)] or whole
         note = "; totals and other measures are left out" * (len(parts) < len(self._numbers))
         self.lines["wide"] = True, f"CHECK: one count column per sensor{note}"
-        self.sensors, self.step = parts, _step(self._times)
+        self.sensors = parts
+        self._judge_names("the names of the columns", parts, True)
         self._counts(parts, [""] * len(self._times), time)
+
+    def _judge_names(self, what: str, names: list[str], are_counters: bool) -> None:
+        if kind := identities.looks_like(names, are_counters):
+            self.doubt = f"{what} look like {kind}"
 
     def _sensor(self, others: list[str], named: list[str], is_table: bool, path: str) -> list[str]:
         """Returns each row's sensor."""
@@ -111,15 +119,19 @@ class Roles:
         if not choices:
             self.lines["sensor"] = FILE_NAME, "CHECK: the file's name"
             self.sensors = [path.rpartition("/")[2].split(".")[0]]
+            self._judge_names("the names of the files", self.sensors, is_table)
             return [""] * len(self._times)
 
         def repeats(columns: list[str]) -> int:
             return len(self._times) - len(set(zip(self._times, *(self._table[n] for n in columns))))
 
-        columns = choices[:1]
+        doubts = {n: identities.doubt(n, self._sample[n], self._sample, is_table) for n in others}
+        sure = [n for n in [*choices, *texts] if not (doubts[n] or identities.names_ways(n))]
+        columns = choices[:1] if identities.names_places(choices[0]) else (sure or choices)[:1]
         for name in texts:  # such as a direction or a mode
             if is_table and repeats([*columns, name]) < repeats(columns) / 2 > len(self._times) / 8:
                 columns.append(name)
+        self.doubt = next((doubts[n] for n in columns if doubts[n]), None)
         self.lines["sensor"] = columns if len(columns) > 1 else columns[0], "CHECK"
         keys = ["/".join(parts) * all(parts) for parts in zip(*(self._table[n] for n in columns))]
         found = sorted(set(keys) - {""})
@@ -162,6 +174,13 @@ class Roles:
                 True,
                 "CHECK: sensors repeat their state, so only a change counts",
             )
+
+
+def _names_a_person(column: str) -> bool:
+    """Not `card_reader`, and not `ap_mac`, which is the address of an access point."""
+    is_own = re.match(r"(?i)(ap|sensor|reader|gateway|station)[\W_]", column)
+    is_named = _PERSON.search(column) or identities.names_ids_of_people(column)
+    return bool(is_named) and not (is_own or identities.names_places(column))
 
 
 def _numbers(cells: list[str]) -> np.ndarray | None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beam_dp.errors import printable
 from beam_dp.logs import timestamps
 from beam_dp.spec.clock import DAY
 
@@ -126,7 +125,7 @@ def find_time(table: Table) -> Time:
         clocks = [name for name in table if name not in names and _is_clock(name, table[name])]
         clocks.sort(key=lambda name: bool(_LATER_NAME.search(name)))
         if clocks:
-            note = f"CHECK: the time of day could not be read from '{clocks[0][:40]}'"
+            note = "CHECK: another column holds a time of day that could not be read"
             best = _read(table, [*best.columns, clocks[0]]) or _noted(best, note)
             rivals += clocks[1:]
     return (
@@ -137,6 +136,4 @@ def find_time(table: Table) -> Time:
 
 
 def _noted(time: Time, note: str) -> Time:
-    return dataclasses.replace(
-        time, lines=time.lines | {"time": (time.lines["time"][0], printable(note))}
-    )
+    return dataclasses.replace(time, lines=time.lines | {"time": (time.lines["time"][0], note)})
