@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from fractions import Fraction
 from typing import Any
 
 from beam_dp.cli import common
@@ -39,7 +40,7 @@ def main(arguments: argparse.Namespace) -> None:
             f"--visits {arguments.visits} is out of range. Use 1 to {limits.VISITS:,}."
         )
     period = spec.stated_time.period
-    gap = max(int(parse_duration(arguments.every, period) // period), 1)
+    every = max(parse_duration(arguments.every, period) / period, Fraction(1))
     target = _target(arguments.target_rmse) if arguments.target_rmse else None
     plan = design(spec, model=model, mechanism=arguments.mechanism)
     plans, used = (
@@ -64,8 +65,8 @@ def main(arguments: argparse.Namespace) -> None:
         "guarantee": plan.stated,
         "frequent_visitor": {
             "visits": arguments.visits,
-            "every": format_duration(gap * period),
-            "epsilon": outlook.epsilon_for_visitor(plan, arguments.visits, gap),
+            "every": format_duration(int(every * period)),
+            "epsilon": outlook.epsilon_for_visitor(plan, arguments.visits, every),
         },
         "unused_zones": [zone for number, zone in enumerate(spec.zones) if number not in used],
         "notes": list(plan.notes),
@@ -75,7 +76,7 @@ def main(arguments: argparse.Namespace) -> None:
             "noise": other.stated["noise"],
             "mse": other.mse,
             "epsilon_over": other.stated["epsilon_over"],
-            "frequent_visitor": outlook.epsilon_for_visitor(other, arguments.visits, gap),
+            "frequent_visitor": outlook.epsilon_for_visitor(other, arguments.visits, every),
         }
     if target:
         epsilon = outlook.epsilon_for_error(plan, model, *target)
@@ -111,8 +112,8 @@ def _explain(plan: Plan, plans: dict[str, Plan], figures: dict[str, Any]) -> Non
     common.print_text(plan.guarantee)
     common.print_text(
         f"Someone who visits their zones {visitor['visits']} times, {visitor['every']} apart and "
-        f"for one period each time, gets epsilon {visitor['epsilon']:.3g}. Try others with "
-        "--visits and --every."
+        f"for one period each time, gets epsilon {visitor['epsilon']:.3g} at most. Try others "
+        "with --visits and --every."
     )
     print("\nExpected error (root mean square, in the output's own units)")
     order = sorted(mechanisms, key=lambda name: name != plan.mechanism)

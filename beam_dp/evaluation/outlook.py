@@ -1,8 +1,8 @@
 """What to expect from a spec, worked out with no data: the figures of `beam-dp plan`."""
 
 import contextlib
-import dataclasses
 import math
+from fractions import Fraction
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from beam_dp.mechanisms.zero_forcing.prefilter import zero_forcing
 from beam_dp.models.model import CountModel
 from beam_dp.plan.design import Plan, design
 from beam_dp.privacy import accounting
-from beam_dp.privacy.prefilter import allowed_shift, shift_of
-from beam_dp.spec.clock import DAY
+from beam_dp.privacy.prefilter import allowed_shift
+from beam_dp.privacy.spacing import Spacing, reach_of
+from beam_dp.spec import limits
 from beam_dp.spec.types import MECHANISMS, Spec
 
 _BOUND_WORK = 1 << 24  # entries of F on the grid
@@ -90,23 +91,35 @@ def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
     return found
 
 
-def epsilon_for_visitor(plan: Plan, visits: int, gap: int) -> float:
-    """The epsilon of a person who is in each zone for `visits` periods, `gap` or more apart."""
-    prefilter, clock = plan.prefilter, plan.spec.stated_time
-    privacy, spend, units = prefilter.privacy, accounting.spend_of(prefilter), 1
-    if privacy.unit != "release":
-        times = clock.start_of(np.arange(visits) * min(gap, 366 * DAY // clock.period))
-        _, each = np.unique(clock.by(privacy.unit).period_of(times), return_counts=True)
-        units, visits = len(each), int(each.max())
-    if plan.spec.input.person and units == 1:
+def epsilon_for_visitor(plan: Plan, visits: int, every: Fraction) -> float:
+    """The epsilon of a person who is in each of their zones for `visits` periods, whenever the
+    first one is. `every` is the time from one visit to the next, in periods, and at least 1."""
+    spec, prefilter, gap = plan.spec, plan.prefilter, math.floor(every)
+    privacy = prefilter.privacy
+
+    def spend(visits: int) -> accounting.Spend:
+        if spec.input.person:
+            return accounting.spend_of(prefilter)
+        apart = min(gap, limits.PERIODS)
+        actual = spec.with_privacy(visits_per_zone=visits, min_gap=apart, noise=privacy.noise)
+        return accounting.spend_of(prefilter, actual.bounds)
+
+    # Where no bounds are enforced, units change nothing, and all visits can be taken together.
+    together = math.inf
+    if not spec.input.person:
+        together = accounting.epsilon_of([spend(visits)], privacy.delta)
+    if privacy.unit == "release":
+        return privacy.epsilon if spec.input.person else together
+    spacing = Spacing.of(spec.stated_time, privacy.unit)
+    spanned = spacing.most_apart(math.ceil((visits - 1) * every)) + 1
+    units = min(spanned, visits * (spacing.most_apart(0) + 1))
+    if spec.input.person and units == 1:
         return privacy.epsilon
-    if not plan.spec.input.person:
-        bounds = plan.spec.with_privacy(
-            visits_per_zone=visits, min_gap=gap, noise=privacy.noise
-        ).bounds
-        spend = dataclasses.replace(spend, shift=shift_of(prefilter.channels, bounds))
-    reach = accounting.reach_of(prefilter, plan.spec.time)
-    return accounting.epsilon_of([spend.over(units, reach)], privacy.delta)
+    stride = max(spacing.least_apart(gap), 1) if spacing.aligned else 1
+    growth = accounting.growth_of(prefilter, spec.time, stride) if spec.input.person else ()
+    in_one = min(visits, int(spacing.farthest(0)) // gap + 1)
+    by_units = spend(in_one).over(units, reach_of(prefilter, spec.time), growth)
+    return min(together, accounting.epsilon_of([by_units], privacy.delta))
 
 
 def epsilon_for_error(

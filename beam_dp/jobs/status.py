@@ -83,14 +83,15 @@ def status(path: str, storage: Storage) -> dict[str, Any]:
     """An epsilon that has no limit is None."""
     found = _gather(path, storage)
     entries, limit = found.get("ledger", []), found.get("budget", {})
+    if not entries:
+        return found
     charges = list(map(ledger.to_charge, entries))
+    accounts = budget.Accounts(charges, limit.get("unit"))
     least = min((entry["delta"] for entry in entries if entry["delta"]), default=0)
     for entry, charge in zip(entries, charges):
-        delta = limit.get("delta", entry["delta"] or least)
-        spent, unit = budget.spent_with(charge, charges, delta, limit.get("unit"))
-        entry |= {"epsilon_with_overlapping": _finite(spent), "unit_with_overlapping": unit}
-    if entries:
-        delta = limit.get("delta", least)
-        spent = budget.spent_in_all(charges, delta)
-        found["in_all_releases"] = {"epsilon": _finite(spent), "delta": delta}
-    return found
+        spent = accounts.spent_with(charge, limit.get("delta", entry["delta"] or least))
+        entry["epsilon_with_overlapping"] = _finite(spent.epsilon)
+        entry["unit_with_overlapping"] = spent.unit
+    delta = limit.get("delta", least)
+    in_all = _finite(budget.spent_in_all(charges, delta))
+    return found | {"in_all_releases": {"epsilon": in_all, "delta": delta}}

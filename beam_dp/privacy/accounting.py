@@ -1,27 +1,22 @@
 """What privacy comes to over several units, and over several releases.
 
-Gaussian shifts compose exactly. Laplace noise is composed by dp-accounting, with a distribution of
-privacy loss that is at least as revealing as the release:
-
-- Any ε-private release is at most as revealing as randomised response with that ε.
-- A shift of discrete Laplace noise is a chain of steps of one, and a step at the rate r is
-  randomised response with r. Its trade-off curve lies above that of a continuous Laplace shift of
-  2·ln((1 + eʳ)/2), which passes through its corner. A chain of such shifts is at most as revealing
-  as their sum (Dong, Roth and Su, 2022, Theorem 2.14). This is the tighter choice at small rates.
+Gaussian shifts of different releases compose exactly, and `laplace` composes the others. The units
+of one release share their noise, and `spacing` and `correlation` bound what they come to.
 """
 
 import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from beam_dp.convolution import fft_size
-from beam_dp.privacy import calibration, noise
-from beam_dp.privacy.prefilter import Prefilter
+from beam_dp.privacy import calibration, laplace, noise
+from beam_dp.privacy.correlation import correlations
+from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, shift_of
+from beam_dp.privacy.spacing import reach_of
 from beam_dp.spec.clock import Clock
+from beam_dp.spec.types import Privacy
 
 # The most units that someone who is there every day touches in a longer time.
 UNITS_IN = {
@@ -30,36 +25,49 @@ UNITS_IN = {
     "month": {"year": 12},
     "release": {},
 }
-_FINE_RATE = 0.4
-_ENDLESS = 1e9  # the reach of an event that may be counted at any later time
-_MOST_TAPS = 1 << 14  # for which a tail is worth bounding
 _LEAST_DELTA = 1e-12  # below this, dp-accounting's own truncation shows
 _LARGEST_LOSS = 50.0  # past this, composition gains next to nothing over a sum
+_WORTH_SPLITTING = 0.75  # a largest shift of one value, as a share of them all
+
+# For some numbers n, a bound on the squared Gaussian shift of n units in a row, over that of one.
+# The bound is convex in n, so a straight line between two entries holds too. The last two entries
+# give the slope from there on.
+Growth = tuple[tuple[int, float], ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Spend:
-    """A Gaussian shift μ, or `copies` independent Laplace shifts ε with rates of at most `rate`."""
+    """A Gaussian shift μ, or `copies` independent Laplace shifts ε with rates of at most `rate`,
+    of which no single noisy value takes more than `largest`."""
 
     shift: float
     rate: float | None = None
     copies: float = 1
+    largest: float = math.inf
 
-    def over(self, units: float, reach: float) -> "Spend":
+    def over(self, units: float, reach: float, growth: Growth = ()) -> "Spend":
         """For so many units, each of which moves the signal of `reach` later ones too.
 
-        Units more than `reach` apart move different values. So they fall into reach + 1 classes
-        within which they are orthogonal, and ‖Σyᵢ‖² ≤ (reach + 1)·Σ‖yᵢ‖² by Cauchy-Schwarz.
+        Gaussian shifts get the least of three bounds: the triangle inequality, that of `reach_of`
+        and that of `growth`. Laplace shifts add up, and at most reach + 1 units move one value.
         """
         if self.rate is None:
-            return Spend(self.shift * min(units, math.sqrt((reach + 1) * units)))
-        return (
-            Spend(self.shift * units, self.rate) if reach else Spend(self.shift, self.rate, units)
-        )
+            squared = min(units**2, (reach + 1) * units, _grown(growth, units))
+            return Spend(self.shift * math.sqrt(squared))
+        if not reach:
+            return dataclasses.replace(self, copies=units)
+        largest = min(self.largest, self.shift) * min(units, reach + 1)
+        return Spend(self.shift * units, self.rate, largest=largest)
 
-    def beside(self, shift: float) -> "Spend":
-        """With one more shift of the same signal."""
-        return Spend(self.shift * self.copies + shift, self.rate) if shift else self
+    def over_cut(self, units: float, cut: int, reach: float, growth: Growth = ()) -> "Spend":
+        """As `over`, where `cut` of the units move the signal by the difference of two shifts."""
+        whole = self.over(units, reach, growth)
+        if not cut:
+            return whole
+        summed = whole.shift * whole.copies + cut * self.shift
+        if self.rate is None:
+            return Spend(min(summed, self.shift * math.sqrt((reach + 1) * (units + 3 * cut))))
+        return Spend(summed, self.rate, largest=2 * min(whole.largest, whole.shift))
 
     @property
     def rho(self) -> float:
@@ -67,90 +75,107 @@ class Spend:
         return self.copies * self.shift**2 / 2
 
 
-def spend_of(prefilter: Prefilter) -> Spend:
+def spend_of(prefilter: Prefilter, bounds: Privacy | None = None) -> Spend:
+    """For one unit of a person within the pre-filter's bounds, or within others."""
+    shift = shift_of(prefilter.channels, bounds) if bounds else prefilter.shift
     if prefilter.privacy.noise != "laplace":
-        return Spend(prefilter.shift)
-    return Spend(prefilter.shift, noise.laplace_rate(min(c.sigma for c in prefilter.channels)))
+        return Spend(shift)
+    rate = noise.laplace_rate(min(channel.sigma for channel in prefilter.channels))
+    return Spend(shift, rate, largest=min(shift, _largest(prefilter, bounds or prefilter.privacy)))
 
 
-def reach_of(prefilter: Prefilter, clock: Clock) -> float:
-    """How many later units begin before the signal has forgotten one, or a smaller figure for
-    which the bound of `Spend.over` still holds.
+def _largest(prefilter: Prefilter, bounds: Privacy) -> float:
+    """The most by which one unit can move a single value under Laplace noise.
 
-    Long taps are a head that reaches one unit, and a faint tail. If the tail's gain is at most θ
-    times the whole filter's at every frequency, it moves the signal by at most θ·μ (Parseval), and
-    the head by (1 + θ)·μ. Each of the two then gets the bound for its own reach.
+    A zone's visits lie in different periods, so they reach that value through different taps. That
+    is at most what one visit does to all values of a channel that has only the largest taps.
     """
-    privacy = prefilter.privacy
-    if privacy.unit == "release":
-        return 0
-    if privacy.displaced:
-        return _ENDLESS
-    # The figures for a month and a year are given even if the release is shorter.
-    units = clock.by(privacy.unit)
-    edges = np.union1d(units.edges(), dataclasses.replace(units, end=None, horizon=None).edges())
-    lasts, firsts = clock.period_of(edges - 1), clock.period_of(edges)
-    forgotten = lasts + max(shard.memory for shard in prefilter.shards)
-    reach = int((np.searchsorted(firsts, forgotten, "right") - np.arange(len(edges))).max())
-    head = int((firsts[1:] - lasts[:-1]).min())
-    if reach < 2 or privacy.noise == "laplace" or any(len(c.feeds) > 1 for c in prefilter.channels):
-        return reach
-    shapes = {id(c.feeds[0].taps): c.feeds[0].taps for c in prefilter.channels}.values()
-    if sum(map(len, shapes)) > _MOST_TAPS:
-        return reach
-    theta = max(_tail_gain(taps * 1.0, head) for taps in shapes)
-    return min(reach, ((1 + theta) * math.sqrt(2) + theta * math.sqrt(reach + 1)) ** 2 - 1)
-
-
-def _tail_gain(taps: np.ndarray, head: int) -> float:
-    """Bounds |tail|/|taps| over frequency. Between grid points, each moves by its slope at most."""
-    size, tail = fft_size(256 * len(taps)), np.append(taps[head:], 0)
-    (whole, slack), (part, more) = (
-        (np.abs(np.fft.rfft(g, size)), np.abs(g) @ (np.arange(len(g)) * math.pi / size + 1e-12))
-        for g in (taps, tail)
+    if bounds.allowance or bounds.displaced:  # all of a unit's events may fall into one period
+        return math.inf
+    taps = {id(feed.taps): feed.taps for channel in prefilter.channels for feed in channel.feeds}
+    top = {name: np.sort(np.abs(own))[-bounds.visits_per_zone :] for name, own in taps.items()}
+    once = dataclasses.replace(bounds, visits_per_zone=1)
+    return max(
+        shift_of([Channel(tuple(Feed(f.zones, top[id(f.taps)]) for f in c.feeds), c.sigma)], once)
+        for c in prefilter.channels
     )
-    return float(((part + more) / (whole - slack)).max()) if whole.min() > slack else math.inf
+
+
+def growth_of(prefilter: Prefilter, clock: Clock, stride: int | None = None) -> Growth:
+    """For units in a row, or for any units that are at least `stride` apart. It may be empty."""
+    by_distance = correlations(prefilter, clock)
+    if by_distance is None:
+        return ()
+    if stride:  # the jth unit after one is j·stride or more away from it
+        by_distance = np.maximum.accumulate(by_distance[::-1])[::-1][stride - 1 :: stride]
+    # One more unit adds its own square, and twice its inner product with each earlier one.
+    squares = np.cumsum(np.append([0, 1], 1 + 2 * np.cumsum(by_distance)))
+    last = len(squares) - 1
+    wanted = {*_units_in(prefilter, clock).values(), *(1 << n for n in range(last.bit_length()))}
+    return tuple((n, float(squares[n])) for n in sorted(wanted | {last - 1, last}) if n <= last)
+
+
+def _grown(growth: Growth, units: float) -> float:
+    if not growth:
+        return math.inf
+    (before, lower), (last, upper) = growth[-2:]
+    if units > last:
+        return upper + (units - last) * (upper - lower) / (last - before)
+    return float(np.interp(units, *zip(*growth)))
 
 
 def epsilon_of(spends: Iterable[Spend], delta: float) -> float:
     """The epsilon of independent releases together. It may be infinite."""
     spends = [spend for spend in spends if spend.shift and spend.copies]
-    if any(math.isinf(spend.shift * spend.copies) for spend in spends):
-        return math.inf
-    shift = calibration.compose(spend.shift for spend in spends if spend.rate is None)
-    if shift and not delta:
-        return math.inf
+    summed = plain_sum(spends, delta)
     pure = [spend for spend in spends if spend.rate is not None]
-    gaussian = calibration.epsilon_at(delta, shift)
-    summed = gaussian + math.fsum(spend.shift * spend.copies for spend in pure)
-    if not pure or delta < _LEAST_DELTA or max(gaussian, *(s.shift for s in pure)) > _LARGEST_LOSS:
+    shift = calibration.compose(spend.shift for spend in spends if spend.rate is None)
+    if not pure or delta < _LEAST_DELTA or math.isinf(summed):
         return summed
-    return min(summed, _composed(shift, pure, delta, summed))
+    if calibration.epsilon_at(delta, shift) > _LARGEST_LOSS:
+        return summed
+    choices = {_losses(pure, split=False), _losses(pure, split=True)}
+    return min([summed, *(laplace.compose(losses, shift, delta) for losses in choices if losses)])
 
 
-def _composed(shift: float, pure: list[Spend], delta: float, summed: float) -> float:
-    from dp_accounting.pld import privacy_loss_distribution as pld  # slow to import
+def plain_sum(spends: Iterable[Spend], delta: float) -> float:
+    """A quick bound on `epsilon_of`, in which Laplace shifts are just added up."""
+    spends = list(spends)
+    shift = calibration.compose(spend.shift for spend in spends if spend.rate is None)
+    if math.isinf(shift) or (shift and not delta):
+        return math.inf
+    pure = math.fsum(spend.shift * spend.copies for spend in spends if spend.rate is not None)
+    return calibration.epsilon_at(delta, shift) + pure
 
-    grid = {"value_discretization_interval": max(summed * 2e-6, min(s.shift for s in pure) * 2e-4)}
-    copies: Counter[tuple[float, float]] = Counter()
+
+def _losses(pure: list[Spend], split: bool) -> tuple[tuple[laplace.Loss, int], ...]:
+    """Losses that cover the Laplace shifts, with the number of each. Empty if one is too large."""
+    counts: Counter[laplace.Loss] = Counter()
     for spend in pure:
-        copies[spend.shift, spend.rate or 0] += int(spend.copies)
-    total: Any = pld.from_gaussian_mechanism(1 / shift, **grid) if shift else pld.identity(**grid)
-    for (epsilon, rate), count in copies.items():
-        if rate <= _FINE_RATE and rate < epsilon / 2:
-            stretch = 2 * math.log1p(math.expm1(rate) / 2) / rate
-            one = pld.from_laplace_mechanism(1 / (epsilon * stretch), **grid)
+        assert spend.rate
+        in_pieces = split and spend.largest < _WORTH_SPLITTING * spend.shift
+        if (spend.largest if in_pieces else spend.shift) > _LARGEST_LOSS:
+            return ()
+        if in_pieces:
+            loss, count = laplace.in_pieces(spend.shift * spend.copies, spend.largest, spend.rate)
         else:
-            one = pld.from_discrete_laplace_mechanism(epsilon, **grid)
-        total = total.compose(one.self_compose(count))
-    return float(total.get_epsilon_for_delta(delta))
+            loss, count = laplace.as_one(spend.shift, spend.rate), int(spend.copies)
+        counts[loss] += count
+    return tuple(sorted(counts.items()))
+
+
+def _units_in(prefilter: Prefilter, clock: Clock) -> dict[str, int]:
+    units = dict(UNITS_IN[prefilter.privacy.unit])
+    if units and (whole := clock.by(prefilter.privacy.unit).periods or 0) > 1:
+        units["release"] = whole
+    return units
 
 
 def epsilon_over(prefilter: Prefilter, clock: Clock) -> dict[str, float]:
     """The epsilon of someone who is there in every unit, for times longer than the unit."""
-    privacy = prefilter.privacy
-    units = dict(UNITS_IN[privacy.unit])
-    if units and (whole := clock.by(privacy.unit).periods or 0) > 1:
-        units["release"] = whole
     spend, reach = spend_of(prefilter), reach_of(prefilter, clock)
-    return {span: epsilon_of([spend.over(n, reach)], privacy.delta) for span, n in units.items()}
+    growth = growth_of(prefilter, clock)
+    return {
+        span: epsilon_of([spend.over(units, reach, growth)], prefilter.privacy.delta)
+        for span, units in _units_in(prefilter, clock).items()
+    }

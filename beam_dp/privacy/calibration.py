@@ -15,6 +15,8 @@ import mpmath
 # A context of our own: others may change the precision of the global one.
 _MP = mpmath.MPContext()
 _MP.dps = 60
+_FLOAT_ERROR = 1e-11  # relative, of the two terms of δ
+_LARGEST_EXPONENT = 500  # up to which e^ε times an underflow is far below any δ
 
 
 def delta_at(epsilon: float, shift: float) -> float:
@@ -45,11 +47,22 @@ def noise_multiplier(epsilon: float, delta: float, calibration: str = "tight") -
     return max(kappa(epsilon, delta), tight) if calibration == "kappa" else tight
 
 
+@functools.lru_cache(maxsize=4096)
 def epsilon_at(delta: float, shift: float) -> float:
     """The least ε for which a Gaussian mechanism with this shift is (ε, δ)-private."""
     if shift <= 0 or delta_at(0, shift) <= delta:
         return 0.0
-    return _least(lambda epsilon: delta_at(epsilon, shift) <= delta)
+    return _least(lambda epsilon: _is_private(epsilon, delta, shift))
+
+
+def _is_private(epsilon: float, delta: float, shift: float) -> bool:
+    """Floats settle all but the close cases, far more quickly. A ledger asks thousands of times."""
+    if epsilon < _LARGEST_EXPONENT:
+        first = math.erfc((epsilon / shift - shift / 2) / math.sqrt(2)) / 2
+        second = math.exp(epsilon) * math.erfc((epsilon / shift + shift / 2) / math.sqrt(2)) / 2
+        if abs(first - second - delta) > _FLOAT_ERROR * first:
+            return first - second < delta
+    return delta_at(epsilon, shift) <= delta
 
 
 def compose(shifts: Iterable[float]) -> float:

@@ -1,9 +1,12 @@
 """A record of the releases about one population, and the budget that they share.
 
-`privacy.budget` adds them up. In version 1, every release has Gaussian noise and no unit.
+`privacy.budget` adds them up. In version 1, every release has Gaussian noise and no unit. In
+version 2, an entry may lack `looks_back`, `growth` and `laplace_largest`, and is then read at its
+worst.
 """
 
 import logging
+import math
 import os
 import time
 from typing import Any
@@ -11,8 +14,8 @@ from zoneinfo import ZoneInfo
 
 from beam_dp import files
 from beam_dp.errors import BeamDpError, listing
-from beam_dp.privacy import accounting
-from beam_dp.privacy.budget import Charge, overlapping, spent_with
+from beam_dp.privacy import accounting, spacing
+from beam_dp.privacy.budget import FOREVER, Accounts, Charge
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.clock import SECOND, format_instant, parse_instant
 from beam_dp.spec.types import Budget, Spec
@@ -21,12 +24,17 @@ from beam_dp.storage.local import Storage, is_remote
 FORMAT_VERSION = 2
 _IN_VERSION_1 = {"unit": "release", "timezone": "UTC", "reach": 0, "enforced": True}
 _PROGRESS = "noised_periods"
+_LOG = logging.getLogger("beam_dp")
 Entry = dict[str, Any]
 
 
 def make_entry(release_id: str, spec: Spec, prefilter: Prefilter) -> Entry:
     clock, names, spend = spec.time, list(spec.zones), accounting.spend_of(prefilter)
-    laplace = {"laplace_epsilon": spend.shift, "laplace_rate": spend.rate}
+    laplace = {
+        "laplace_epsilon": spend.shift,
+        "laplace_rate": spend.rate,
+        "laplace_largest": spend.largest,
+    }
     return {
         "release_id": release_id,
         "name": spec.name,
@@ -41,9 +49,55 @@ def make_entry(release_id: str, spec: Spec, prefilter: Prefilter) -> Entry:
         **(laplace if spend.rate else {"gaussian_mu": spend.shift}),
         "unit": spec.privacy.unit,
         "timezone": clock.timezone,
-        "reach": accounting.reach_of(prefilter, clock),
+        "reach": spacing.reach_of(prefilter, clock),
+        "growth": {
+            str(units): squared for units, squared in accounting.growth_of(prefilter, clock)
+        },
         "enforced": bool(spec.input.person),
+        "looks_back": spec.input.is_sequence,
     }
+
+
+def to_charge(entry: Entry) -> Charge:
+    if "gaussian_mu" in entry:
+        spend = accounting.Spend(entry["gaussian_mu"])
+    else:
+        largest = entry.get("laplace_largest", math.inf)
+        spend = accounting.Spend(entry["laplace_epsilon"], entry["laplace_rate"], largest=largest)
+    return Charge(
+        spend=spend,
+        start=parse_instant(entry["start"], "UTC"),
+        stop=FOREVER if entry["end"] is None else parse_instant(entry["end"], "UTC"),
+        growth=tuple(sorted((int(n), squared) for n, squared in entry.get("growth", {}).items())),
+        looks_back=entry.get("looks_back", _may_look_back(entry)),
+        **{key: entry[key] for key in _IN_VERSION_1},
+    )
+
+
+def _may_look_back(entry: Entry) -> bool:
+    """For an entry that does not say. A register has no people, and in units an endless reach."""
+    endless = entry["unit"] == "release" or entry["reach"] >= spacing.ENDLESS
+    return bool(endless and not entry["enforced"])
+
+
+def _is_whole(entry: Entry) -> bool:
+    """It may also raise an error, for a key that is missing or of another type."""
+    known = to_charge(entry)
+    spend = known.spend
+    return bool(
+        entry["release_id"]
+        and 0 < spend.shift < math.inf
+        and spend.largest > 0
+        and ("gaussian_mu" in entry or entry["laplace_rate"] > 0)
+        and known.start < known.stop
+        and known.unit in accounting.UNITS_IN
+        and ZoneInfo(known.timezone)
+        and known.reach >= 0
+        and len(known.growth) != 1
+        and all(squared >= units for units, squared in known.growth)
+        and isinstance(known.looks_back, bool)
+        and isinstance(entry.get(_PROGRESS, 0), int)
+    )
 
 
 def _load(path: str, storage: Storage) -> tuple[list[Entry], str | None]:
@@ -59,13 +113,8 @@ def _load(path: str, storage: Storage) -> tuple[list[Entry], str | None]:
     try:
         older = _IN_VERSION_1 if ledger["format_version"] == 1 else {}
         entries = [entry | older for entry in ledger["releases"]]
-        for entry, known in zip(entries, map(to_charge, entries)):
-            if not (known.spend.shift > 0 <= known.reach and entry["release_id"]):
-                raise ValueError
-            if known.unit not in accounting.UNITS_IN or not ZoneInfo(known.timezone):
-                raise ValueError
-            if not isinstance(entry.get(_PROGRESS, 0), int):
-                raise TypeError
+        if not all(map(_is_whole, entries)):
+            raise ValueError
     except (KeyError, TypeError, ValueError, AttributeError):
         raise BeamDpError(f"{path}: the ledger is damaged. Restore it from a copy.") from None
     return entries, found[1]
@@ -94,36 +143,54 @@ def read(path: str, storage: Storage) -> list[Entry]:
     return _load(path, storage)[0]
 
 
-def to_charge(entry: Entry) -> Charge:
-    shift = entry["gaussian_mu" if "gaussian_mu" in entry else "laplace_epsilon"]
-    return Charge(
-        spend=accounting.Spend(shift, None if "gaussian_mu" in entry else entry["laplace_rate"]),
-        start=parse_instant(entry["start"], "UTC"),
-        stop=None if entry["end"] is None else parse_instant(entry["end"], "UTC"),
-        **{key: entry[key] for key in _IN_VERSION_1},
+def _excess(budget: Budget, entry: Entry, others: list[Entry]) -> str | None:
+    """Why an entry does not fit beside the others, if it does not."""
+    new, earlier = to_charge(entry), {to_charge(other): other for other in others}
+    spent = Accounts([*earlier, new], budget.unit).excess(new, budget.epsilon, budget.delta)
+    if spent is None:
+        return None
+    charged = [c for c in (*earlier, new) if c.moved_from < spent.stop and spent.start < c.stop]
+    names = listing(
+        f"{earlier[c]['name']} from {earlier[c]['start']}" for c in charged if c is not new
     )
-
-
-def _check(budget: Budget, entries: list[Entry]) -> None:
-    """Refuses the last of the entries if it does not fit."""
-    named = {to_charge(entry): f"{entry['name']} from {entry['start']}" for entry in entries}
-    *_, new = charges = list(named)
-    for affected in overlapping(new, charges):
-        total, unit = spent_with(affected, charges, budget.delta, budget.unit)
-        if total > budget.epsilon:
-            together = overlapping(affected, charges)
-            others = listing(named[other] for other in together if other is not new)
-            mixed = not budget.unit and any(other.unit != unit for other in together)
-            raise BeamDpError(
-                f"{budget.ledger}: this release would bring epsilon to {total:.4g} at delta "
-                f"{budget.delta:g}{f' per {unit}' * (unit != 'release')}, over the budget of "
-                f"{budget.epsilon:g}. Earlier releases over the same time: {others or 'none'}. "
-                + f"They have different units, and the budget is for the longest, {unit}, unless "
-                "privacy.budget.unit names another. "
-                * mixed
-                + "Lower privacy.epsilon, choose another time range, or reuse a saved signal with "
-                "`beam-dp apply`, which costs nothing."
+    per = "" if spent.unit == "release" else f" per {spent.unit}"
+    sentences = [
+        f"epsilon to {spent.epsilon:.4g} at delta {budget.delta:g}{per}, over the budget of "
+        f"{budget.epsilon:g}, in the {spent.unit if per else 'time'} from "
+        f"{format_instant(spent.start, new.timezone)}.",
+        f"Other releases that are charged for that time: {names or 'none'}.",
+    ]
+    if not budget.unit and len({charge.unit for charge in charged}) > 1:
+        sentences.append(
+            "They have different units, and the budget holds for each, unless privacy.budget.unit "
+            "names one."
+        )
+    if later := [charge for charge in charged if charge.start >= spent.stop]:
+        sentences.append(
+            "A release with input.cumulative or input.changes is charged for all time before its "
+            "start too."
+        )
+        if any("looks_back" not in earlier.get(charge, entry) for charge in later):
+            sentences.append(
+                "So is an older entry that does not say whether it had either. If it had neither, "
+                'add "looks_back": false to it.'
             )
+    return " ".join(sentences)
+
+
+def _is_paid_for(new: Charge, old: Charge) -> bool:
+    """Whether a release asks for nothing beyond its earlier entry. Under one id the filter stays
+    the same, so what is derived from the filter may only be known better."""
+    return (
+        old.start <= new.start
+        and new.stop <= old.stop
+        and new.unit == old.unit
+        and (new.unit == "release" or new.timezone == old.timezone)
+        and new.spend.shift <= old.spend.shift * (1 + 1e-6)
+        and (new.spend.rate is None) == (old.spend.rate is None)
+        and new.enforced <= old.enforced
+        and new.looks_back <= old.looks_back
+    )
 
 
 def _admitted(budget: Budget, entry: Entry, before: list[Entry]) -> list[Entry] | None:
@@ -133,9 +200,19 @@ def _admitted(budget: Budget, entry: Entry, before: list[Entry]) -> list[Entry] 
     if entry == own:
         return None
     _require_one_name(budget.ledger)
-    entries = [*(old for old in before if old is not own), entry]
-    _check(budget, entries)
-    return entries
+    if excess := _excess(budget, entry, [old for old in before if old is not own]):
+        if not (own and _is_paid_for(to_charge(entry), to_charge(own))):
+            raise BeamDpError(
+                f"{budget.ledger}: this release would bring {excess} Lower privacy.epsilon, choose "
+                "another time range, or reuse a saved signal with `beam-dp apply`, which costs "
+                "nothing."
+            )
+        _LOG.warning(
+            "%s: this release goes on, as it is already in the ledger. But it brings %s",
+            budget.ledger,
+            excess,
+        )
+    return [entry if old is own else old for old in before] if own else [*before, entry]
 
 
 def require_room(spec: Spec, prefilter: Prefilter, storage: Storage) -> None:
@@ -153,7 +230,7 @@ def charge(release_id: str, spec: Spec, prefilter: Prefilter, storage: Storage) 
             return
         if _save(budget.ledger, entries, version, storage):
             if version is None:
-                logging.getLogger("beam_dp").warning(
+                _LOG.warning(
                     "Started a new ledger at %s. If earlier releases about these people are in "
                     "another one, they were not counted: correct privacy.budget.ledger.",
                     budget.ledger,

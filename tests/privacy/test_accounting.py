@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.stats
 
 import beam_dp
-from beam_dp.privacy import accounting, calibration
+from beam_dp.privacy import calibration, spacing
 from beam_dp.privacy.accounting import Spend, epsilon_of
 from tests import support
 
@@ -47,7 +47,7 @@ def test_a_faint_tail_costs_little_and_is_still_bounded():
         support.make_spec(time={"period": "1h"}, privacy=ONE_EVENT, outputs=smooth)
     )
     reach, taps = (
-        accounting.reach_of(plan.prefilter, plan.spec.time),
+        spacing.reach_of(plan.prefilter, plan.spec.time),
         plan.prefilter.channels[0].feeds[0].taps,
     )
     assert len(taps) > 2 * 24 and 1 < reach < 1.5
