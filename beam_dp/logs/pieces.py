@@ -5,7 +5,8 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from beam_dp.errors import BeamDpError, printable
-from beam_dp.logs.rows import ROUNDED, Decoded
+from beam_dp.logs.bad_rows import ROUNDED
+from beam_dp.logs.rows import Decoded
 from beam_dp.spec.types import Spec
 
 _EXAMPLES = 5
@@ -20,6 +21,7 @@ class Piece:
     problems: list[str]  # the first bad rows, each with its place, cause and fix
     size: int = 0  # the bytes of the file that it stands for, to show progress
     misfit: str | None = None  # the message, should its bad rows turn out to be the rule
+    unskippable: str | None = None  # the place and cause of a bad row that stops any job
 
     @property
     def good_rows(self) -> int:
@@ -36,18 +38,25 @@ def make_piece(
     malformed: Sequence[tuple[int, str]] = (),
 ) -> Piece:
     """`positions` has each row's line, and `malformed` the lines that gave no row, with causes."""
-    found = [
-        (int(row) if positions is None else positions[row], decoded.cause(row))
-        for row in decoded.bad[:_EXAMPLES]
-    ]
+
+    def position_of(row: int) -> int:
+        return int(row) if positions is None else positions[row]
+
+    found = [(position_of(row), decoded.cause(row)) for row in decoded.bad[:_EXAMPLES]]
     first = sorted([*found, *malformed[:_EXAMPLES]])[:_EXAMPLES]
     decoded.notes.update(rows=len(malformed), bad_rows=len(decoded.bad) + len(malformed))
     problems = [f"{place(position)}: {cause}" for position, cause in first]
     misfit = next((f"{p}." for p in problems if any(words in p for words in _SYSTEMATIC)), None)
-    return Piece(decoded, problems, misfit=misfit)
+    piece = Piece(decoded, problems, misfit=misfit)
+    if decoded.unskippable:
+        row, cause = decoded.unskippable
+        piece.unskippable = f"{place(position_of(row))}: {cause}."
+    return piece
 
 
 def stop_at_bad_rows(piece: Piece, spec: Spec) -> None:
+    if piece.unskippable:
+        raise BeamDpError(piece.unskippable)
     if piece.problems and spec.input.on_bad_rows == "fail":
         raise BeamDpError(
             f"{piece.problems[0]}. To leave bad rows out, set input.on_bad_rows: skip."

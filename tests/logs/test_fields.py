@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 from beam_dp import BeamDpError
 from beam_dp.logs import reading
+from beam_dp.logs.pieces import stop_at_bad_rows
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
 from beam_dp.logs.text import chunks
@@ -269,3 +270,9 @@ def test_a_flood_of_misfits_warns_and_stops_nothing(place, split_bytes, caplog, 
     assert "input.time_format" in caplog.text
     with pytest.raises(BeamDpError, match=r"input\.time_format"):
         in_file(SPEC, delimited([row for row in rows if row not in OTHERS]))
+
+
+def test_a_row_that_may_not_be_skipped_stops_a_table_too_and_is_placed():
+    spec, table = spec_with(count="n"), {"time": [T] * 2, "sensor": ["a"] * 2, "n": ["9", "1,000"]}
+    with pytest.raises(BeamDpError, match=r"row 2: .*input\.thousands"):
+        stop_at_bad_rows(*read_table(table, Decoder(spec)), spec)
