@@ -55,6 +55,7 @@ _SEEDS = [
     b'[{"time": "2024-01-01 08:00", "sensor": "a", "n": 1, "p": 2, "d": {"at": 45292.5}}, 5]',
     b"#group,false,false\n#datatype,dateTime,string\n,time,sensor\n,2024-01-01T08:00:00Z,a\n",
     b'Counts\n\ntime,x,007\n,cars,cars\n---,-,-\n2024-01-01 8:00-8:59,"1,200",3\nTotal,1,3\n',
+    b'time,sensor,n,p\n2024-01-01 08:00,a,1,"x\n2024-01-01 08:00,a,1,""y\n"\n' * 3,
     _SPEC,
 ]
 _GRID = [["time", "sensor", "n", "p"], ["2024-01-01 08:00", "a", 1, 2.5]]

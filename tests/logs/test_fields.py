@@ -8,6 +8,7 @@ import sqlite3
 import zipfile
 
 import fastavro
+import numpy as np
 import openpyxl
 import pyarrow as pa
 import pytest
@@ -21,6 +22,8 @@ from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
 from beam_dp.logs.text import chunks
 from beam_dp.spec import limits
+from beam_dp.transforms.sources.broker import Messages
+from beam_dp.transforms.sources.messages import MessageDecoder
 from tests.logs.test_formats import workbook, zipped
 from tests.logs.test_independence import TIMES, T, events_of, in_file, spec_with
 
@@ -146,6 +149,22 @@ def test_a_line_that_two_delimiters_make_a_row_of_is_bad():
     source = {"person": "badge", "columns": [*NAMES[::-1], "more"]}
     assert in_file(spec_with(**source), content) == true_events(OTHERS)
     assert in_file(spec_with(**source, delimiter="semicolon"), content) == true_events()
+
+
+def test_a_first_field_like_a_byte_order_mark_changes_no_encoding():
+    content = delimited(everyone(0, note="ÿþ"), NAMES[::-1], False).decode().encode("cp1252")
+    assert in_file(spec_with(person="badge", **BACKWARDS), content) == true_events()
+
+
+@pytest.mark.parametrize("place", [0, 5])
+@pytest.mark.parametrize("keys", [{"": "x"}, {"time": "never"}, {"note": {"a": 1}}])
+def test_the_keys_of_one_message_have_no_say_in_others(keys, place):
+    rows = [{key.upper(): value for key, value in row.items()} for row in OTHERS]
+    sent = [
+        json.dumps(row).encode() for row in [*rows[:place], keys | {"TIME": "x"}, *rows[place:]]
+    ]
+    (got,) = MessageDecoder(SPEC, 1 << 62).decode(Messages(sent, np.zeros(len(sent), int), None))
+    assert (got.origins.tolist(), len(got.letters)) == ([i for i in range(13) if i != place], 1)
 
 
 def test_brackets_in_the_first_and_last_field_make_no_json_document():

@@ -92,6 +92,7 @@ FORMS = {
     "sqlite": database(settings=[["a"], [1]], events=TEXT_GRID),
     "avro": avro(RECORDS, "snappy"),
     "json array": json.dumps(RECORDS),
+    "json array under a comment": "// exported\n" + json.dumps(RECORDS, indent=1),
     "json array, a row a line": "[\n" + ",\n".join(map(json.dumps, RECORDS)) + "\n]",
     "json in an object, packed": gzip.compress(
         json.dumps({"links": [{"a": 1}], "d": {"rows": RECORDS}}).encode()

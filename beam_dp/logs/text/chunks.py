@@ -66,7 +66,7 @@ class TextFile:
     def is_splittable(self) -> bool:
         """Whether a worker can start in the middle."""
         with self._open() as (file, content):
-            return content is file and not text.wide_encoding(content.read(limits.LINE_BYTES))
+            return content is file and not _wide_encoding(content.read(limits.LINE_BYTES))
 
     def start(self, size: int) -> str:
         """About so many of the first bytes, whatever their lines are like."""
@@ -100,7 +100,7 @@ class TextFile:
             decoder, first = None, not start
             while block := content.read(size if stop is None else min(size, stop - file.tell())):
                 # Only a file that is not wide is read in ranges.
-                if first and stop is None and (codec := text.wide_encoding(block)):
+                if first and stop is None and (codec := _wide_encoding(block)):
                     decoder = codecs.getincrementaldecoder(codec)("replace")
                 first = False
                 yield decoder.decode(block).encode() if decoder else block, file.tell()
@@ -163,6 +163,11 @@ def too_long(row: LongRow) -> str:
         f"the line is over {limits.LINE_BYTES:,} bytes long. Check that this is a log with one "
         "row per line"
     )
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """Such a log has zero bytes. A row of Windows-1252 may begin with what looks like a mark."""
+    return text.wide_encoding(start) if 0 in start or len(start) <= 2 else None
 
 
 def _ended(blocks: Iterator[bytes]) -> Iterator[bytes]:

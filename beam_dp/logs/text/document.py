@@ -22,6 +22,7 @@ _DEPTH = 6
 _TWO_OBJECTS = re.compile(r"\}[ \t]*[\r\n]\s*\{")
 # No delimited text begins so, as a field that holds a quote is quoted.
 _OBJECT_FIRST = re.compile(r'\s*(\[\s*)?\{\s*"')
+_REMARKS = re.compile(r"(?:\s*(?:#|//|```)[^\r\n]*)*+")
 _ROWS = re.compile(r"(?i)(.*\.)?(rows|events|records|data|results?|items|features|values?)")
 _ASIDES = re.compile(
     r"(?i)(.*\.)?_?(links|errors|warnings|messages|notes|columns|fields|meta|metadata)(\..*)?"
@@ -37,12 +38,13 @@ def may_be_one(file: TextFile) -> bool:
 
 def load(file: TextFile, has_no_header: bool = False) -> Any:
     """The document, or None if the file has rows on lines."""
-    start = file.start(_START_BYTES)
+    start = _less_remarks(file.start(_START_BYTES))
     if not start.lstrip().startswith(("[", "{")) or _TWO_OBJECTS.search(start):
         return None
     if has_no_header and not _OBJECT_FIRST.match(start):
         return None
     text, is_all = file.first_bytes(limits.JSON_BYTES)
+    text = _less_remarks(text)
     try:
         if is_all:
             return records.parse_json(text)
@@ -52,6 +54,12 @@ def load(file: TextFile, has_no_header: bool = False) -> Any:
     if has_no_header or not _OBJECT_FIRST.match(start) or _are_lines(text):
         return None
     raise BeamDpError(f"{file.path}: this is one JSON document, and {fault}.")
+
+
+def _less_remarks(text: str) -> str:
+    """With blank lines for the comments at its start, so that lines keep their numbers."""
+    remarks = _REMARKS.match(text)[0]  # type: ignore[index]
+    return "\n" * remarks.count("\n") + text[len(remarks) :]
 
 
 def _are_lines(text: str) -> bool:
