@@ -171,6 +171,8 @@ def test_brackets_in_the_first_and_last_field_make_no_json_document():
     content = b"[1,1704067200,7,\n2,1704067201,7,\n3,1704067202,7,4]\n"
     spec = spec_with(columns=["note", "time", "sensor", "more"], time_format="unix_s")
     assert in_file(spec, content).total() == 3
+    header = b"# note,time,sensor,more\n"
+    assert in_file(spec_with(time_format="unix_s"), header + content).total() == 3
 
 
 DOCUMENTS = {

@@ -38,10 +38,11 @@ def may_be_one(file: TextFile) -> bool:
 
 def load(file: TextFile, has_no_header: bool = False) -> Any:
     """The document, or None if the file has rows on lines."""
-    start = _less_remarks(file.start(_START_BYTES))
+    start = _less_remarks(raw := file.start(_START_BYTES))
     if not start.lstrip().startswith(("[", "{")) or _TWO_OBJECTS.search(start):
         return None
-    if has_no_header and not _OBJECT_FIRST.match(start):
+    # With no header, or one that is a comment, the first field is somebody's.
+    if (has_no_header or start != raw) and not _OBJECT_FIRST.match(start):
         return None
     text, is_all = file.first_bytes(limits.JSON_BYTES)
     text = _less_remarks(text)
