@@ -14,7 +14,7 @@ _DECIMALS = r"(?:[.,](?P<f>\d{0,9}))?"
 _TIME = rf"(?P<H>\d\d?)(?::(?P<M>\d\d?)(?::(?P<S>\d\d?){_DECIMALS})?)?\s*(?:{_MERIDIEM})?"
 _CLOCK = rf"(?:(?:T|,?\s+(?:at\s+)?|[_:]){_TIME}\s*{_OFFSET}?(?:\s+UTC|\[[\w/+-]+\])?)?"
 _WEEKDAY = r"(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,?\s+)?"
-_MONTH = r"(?P<b>\pL{3,9})\.?"
+_MONTH = r"(?P<b>[a-zä]{3,9})\.?"  # Arrow would take 12 ms to compile \pL, at each call
 _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?P<Y>\d{4})"
 
