@@ -1,7 +1,7 @@
 """Differentially private live statistics from sensor events, on Apache Beam.
 
 The names in `__all__` are the whole public API; everything in submodules is internal. They load
-on first use, so that `Spec`, `design` and `release` never import Beam.
+on first use, so that only the transforms import Beam.
 """
 
 import importlib
@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from beam_dp.errors import BeamDpError
+    from beam_dp.evaluation.evaluate import evaluate
+    from beam_dp.evaluation.tune import tune
     from beam_dp.jobs.local import fit, release
+    from beam_dp.jobs.reuse import apply
     from beam_dp.logs.event import Event
     from beam_dp.plan.design import Plan, design
     from beam_dp.spec.types import Spec
@@ -33,9 +36,12 @@ __all__ = [
     "ReadEvents",
     "Spec",
     "WriteRelease",
+    "apply",
     "design",
+    "evaluate",
     "fit",
     "release",
+    "tune",
 ]
 
 _HOMES = {
@@ -50,9 +56,12 @@ _HOMES = {
     "ReadEvents": "transforms.sources.read",
     "Spec": "spec.types",
     "WriteRelease": "transforms.sinks.write",
+    "apply": "jobs.reuse",
     "design": "plan.design",
+    "evaluate": "evaluation.evaluate",
     "fit": "jobs.local",
     "release": "jobs.local",
+    "tune": "evaluation.tune",
 }
 
 

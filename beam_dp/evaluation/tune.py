@@ -13,8 +13,10 @@ from beam_dp.errors import BeamDpError
 from beam_dp.evaluation.compare import true_values
 from beam_dp.jobs import engine
 from beam_dp.jobs.gather import Gathered
-from beam_dp.jobs.local import gather_history
+from beam_dp.jobs.local import gather_history, require_spec
 from beam_dp.logs.pieces import Piece
+from beam_dp.logs.rows import Decoder
+from beam_dp.logs.tables import read_table
 from beam_dp.models.model import refuse_overlap
 from beam_dp.plan.design import design, without_forecasts
 from beam_dp.privacy import bounding, keys
@@ -23,6 +25,49 @@ from beam_dp.spec.clock import HOUR, format_duration
 from beam_dp.spec.types import NOISES, Privacy, Spec
 
 _PATIENCE = 3  # worse candidates in a row, after which a search along one bound ends
+
+
+def tune(spec: Spec, public_history: Any) -> dict[str, Any]:
+    """Finds the allowance or the bounds with the least error, on events that you declare public.
+
+    It adds no noise, so its result reveals that history.
+
+    Args:
+        spec: It needs `input.person`. Its range must not overlap the history.
+        public_history: An Arrow table or a DataFrame of events.
+
+    Returns:
+        What `beam-dp tune --json` prints. `privacy` is the section to put into the spec, `mse` its
+        total squared error, and `kept` its share of the events. `trials` has all that were tried.
+    """
+    return tune_pieces(spec, read_table(public_history, Decoder(require_spec(spec), history=True)))
+
+
+def tune_pieces(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
+    tuner = Tuner(spec, pieces)
+    plain, rescaled = tuner.best()
+
+    def figures(trial: Trial) -> dict[str, Any]:
+        return {
+            "privacy": tuner.to_paste(trial),
+            "mse": trial.mse,
+            "noise_mse": trial.noise_mse,
+            "dropping_mse": trial.dropping_mse,
+            "kept": trial.kept,
+        }
+
+    scaled = {
+        "privacy": tuner.to_paste(rescaled, rescaled=True),
+        "mse": rescaled.rescaled_mse,
+        "kept": rescaled.kept,
+    }
+    scales = spec.privacy.expected_kept and rescaled.rescaled_mse < plain.mse
+    trials = sorted(tuner.trials.values(), key=lambda trial: (trial.kept, trial.mse))
+    return (scaled if scales else figures(plain)) | {
+        "mechanism": tuner.mechanism,
+        "with_expected_kept": scaled,
+        "trials": list(map(figures, trials)),
+    }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +99,7 @@ class Tuner:
             )
         gathered, first, stop = gather_history(spec, pieces)
         clock = spec.time
-        refuse_overlap((clock.start_of(first), clock.start_of(stop)), spec, "--public-history")
+        refuse_overlap((clock.start_of(first), clock.start_of(stop)), spec, "tune")
         if spec.privacy.unit == "release":
             stop = self._like_the_release(spec, first, stop)
         rows = bounding.condensed(gathered.rows[gathered.rows["period"] < stop], spec)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,20 @@ def fit(spec: Spec, public_history: Any) -> Model:
         spec: Gives the zones, the period and the columns. Its range must not overlap the history.
         public_history: An Arrow table or a DataFrame of events.
     """
-    return fit_pieces(spec, read_table(public_history, Decoder(spec, history=True)))
+    return fit_pieces(spec, read_table(public_history, Decoder(require_spec(spec), history=True)))
+
+
+def require_spec(spec: object) -> Spec:
+    if not isinstance(spec, Spec):
+        raise BeamDpError(
+            f"Expected a Spec, not a {type(spec).__name__}. Make one with Spec.from_file or "
+            "Spec.from_dict."
+        )
+    return spec
+
+
+def load_model(model: Model | str | Path | None) -> Model | None:
+    return Model.from_file(model) if isinstance(model, str | Path) else model
 
 
 def gather_history(spec: Spec, pieces: Iterable[Piece]) -> tuple[Gathered, int, int]:

@@ -2,19 +2,23 @@
 
 import dataclasses
 import logging
+from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from beam_dp import mechanisms
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
+from beam_dp.jobs.local import load_model, require_spec
+from beam_dp.mechanisms.common.group import Estimates
 from beam_dp.mechanisms.zero_forcing.postfilter import is_invertible
 from beam_dp.plan.design import Plan, design_for_signal
-from beam_dp.privacy import keys
+from beam_dp.privacy import guarantee, keys
 from beam_dp.spec.clock import Clock
 from beam_dp.spec.outputs import misfit
 from beam_dp.spec.types import BOUNDS, PRIVACY_CHOICES, Spec
-from beam_dp.storage.local import Storage, join
+from beam_dp.storage.local import Storage, is_remote, join
 from beam_dp.store import release, signal
 from beam_dp.store.model import Model
 from beam_dp.store.state import SIGNAL_FOLDER
@@ -99,20 +103,12 @@ def _within(clock: Clock, original: Clock, periods: int) -> Clock:
     return clock
 
 
-def apply_to_signal(
-    spec: Spec,
-    folder: str,
-    storage: Storage,
-    output: release.ReleaseFolder,
-    model: Model | None,
-    mechanism: str | None,
-) -> tuple[Plan, int]:
-    """Writes the spec's outputs as a release. Returns the plan and the number of periods."""
+def _postfilter(
+    spec: Spec, folder: str, storage: Storage, model: Model | None, mechanism: str | None
+) -> tuple[signal.Origin, Plan, Estimates]:
     calendar = ["time.timezone"] * bool(spec.time.calendar or spec.privacy.unit != "release")
     same = ["time.period", "time.start", *calendar, "zones", *GUARANTEE]
     origin, values = _load(folder, storage, spec, same)
-    output.finish_interrupted()
-    output.require_empty()
     # The guarantee is the signal's, and so is the way in which its events were read.
     spec = spec.measured_by(origin.spec.time.length)
     if spec.finer and (misfit(spec) or not all(output.is_total for output in spec.outputs)):
@@ -127,9 +123,56 @@ def apply_to_signal(
     _, estimates = engine.postfilter(plan, values[:, : spec.time.periods])
     if estimates.misfits:
         logging.getLogger("beam_dp").warning(engine.MISFIT)
+    return origin, plan, estimates
+
+
+def apply(
+    spec: Spec,
+    signal: str | Path,
+    *,
+    model: Model | str | Path | None = None,
+    mechanism: str | None = None,
+) -> pa.Table:
+    """Computes a spec's outputs from a saved signal. It spends no privacy, and writes nothing.
+
+    Args:
+        spec: Its outputs may be new. Its period, start, zones and guarantee are the signal's.
+        signal: The local folder of a saved signal, or the state of a release that goes on.
+        model: A model or its file, for `wiener`, `decision_feedback` and forecasts.
+        mechanism: Overrides the spec's.
+
+    Returns:
+        The rows that `beam-dp apply` writes, as an Arrow table. `to_pandas` makes a DataFrame.
+    """
+    if is_remote(folder := str(signal)):
+        raise BeamDpError(
+            f"{folder}: apply reads only local folders. Copy the signal to this machine, or run "
+            "`beam-dp apply`."
+        )
+    origin, plan, estimates = _postfilter(
+        require_spec(spec), folder, Storage(), load_model(model), mechanism
+    )
+    if not (origin.private and plan.private):
+        logging.getLogger("beam_dp").warning(guarantee.NOT_PRIVATE)
+    return engine.to_table(plan, estimates)
+
+
+def apply_to_signal(
+    spec: Spec,
+    folder: str,
+    storage: Storage,
+    output: release.ReleaseFolder,
+    model: Model | None,
+    mechanism: str | None,
+) -> tuple[Plan, int]:
+    """Writes the spec's outputs as a release. Returns the plan and the number of periods."""
+    output.finish_interrupted()
+    output.require_empty()
+    origin, plan, estimates = _postfilter(spec, folder, storage, model, mechanism)
     attempt, count = keys.new_release_id(), 0
     for count, (name, data) in enumerate(engine.parts(plan, estimates), 1):  # noqa: B007
         output.stage(attempt, name, data)
     description = engine.describe(plan, origin.release_id, origin.private)
-    output.commit(attempt, count, release.manifest_bytes(description, spec.time, estimates.periods))
+    manifest = release.manifest_bytes(description, plan.spec.time, estimates.periods)
+    output.commit(attempt, count, manifest)
     return plan, estimates.periods
