@@ -121,7 +121,8 @@ def _grown(growth: Growth, units: float) -> float:
     (before, lower), (last, upper) = growth[-2:]
     if units > last:
         return upper + (units - last) * (upper - lower) / (last - before)
-    return float(np.interp(units, *zip(*growth)))
+    counts, squares = np.array(growth).T
+    return float(np.interp(units, counts, squares))
 
 
 def epsilon_of(spends: Iterable[Spend], delta: float) -> float:

@@ -163,7 +163,7 @@ def _lay_out(
             edges = units.start_of(np.arange(firsts.min(), lasts.max() + 2))
             starts, stops = edges[:-1], edges[1:]
             firsts, lasts = firsts - firsts.min(), lasts - firsts.min()
-        for charge, first, last in zip(own, firsts, lasts):
+        for charge, first, last in zip(own, firsts.tolist(), lasts.tolist()):
             owned[charge, unit] = count + np.arange(first, last + 1)
         columns.append((starts, stops, np.full(len(starts), _BY_LENGTH.index(unit))))
         count += len(starts)
@@ -192,7 +192,7 @@ class Accounts:
         table = np.column_stack([*copies.values(), np.zeros(size, np.int32)])
         first_with: dict[bytes, int] = {}
         changes = np.flatnonzero(np.append(True, (table[1:] != table[:-1]).any(axis=1)))
-        numbers = [first_with.setdefault(table[at].tobytes(), at) for at in changes]
+        numbers = [first_with.setdefault(table[at].tobytes(), at) for at in changes.tolist()]
         self._table, self._mix = table, np.repeat(numbers, np.diff(changes, append=size))
 
     def _spends(self, window: int) -> list[Spend]:

@@ -158,7 +158,7 @@ def test_a_year_of_hourly_periods(filter_, stated, attained):
     assert year == pytest.approx(stated, 2e-3)
     times = 24 * np.arange(366) + np.resize([23, 0], 366)  # just before and after midnight
     reached = calibration.epsilon_at(1e-6, overlap[abs(times[:, None] - times)].sum() ** 0.5)
-    assert reached < year and reached == pytest.approx(attained, 0.1)
+    assert reached < year and reached == pytest.approx(attained, 0.01)
 
 
 def laplace_plan(**privacy):

@@ -213,6 +213,13 @@ def test_separate_times_cost_nothing_more(pair, tmp_path):
         assert accepted(tmp_path / "ledger.json", order, 1.001) == list(order)
 
 
+def test_a_day_of_another_time_zone_cuts_through_what_bounding_keeps(tmp_path):
+    pair = [changed(YEAR, log="people", timezone=name) for name in ("UTC", "Europe/London")]
+    path, cases = tmp_path / "ledger.json", set().union(*worst_cases(pair, "day").values())
+    assert worst_delta(cases, 2.11) > DELTA >= worst_delta(cases, 2.13)
+    assert accepted(path, pair, 2.11) == pair[:1]
+
+
 def forget_newer_keys(path):
     """Makes the entries those of the first release that wrote version 2."""
     stored = json.loads(path.read_text())
