@@ -161,6 +161,21 @@ def test_a_year_of_hourly_periods(filter_, stated, attained):
     assert reached < year and reached == pytest.approx(attained, 0.01)
 
 
+@pytest.mark.parametrize(("allowance", "within"), [(1, 1.1), (6, 6 / 4), (60, 1.3)])
+def test_an_allowance_that_is_spread_out_meets_more_of_other_days(allowance, within):
+    """After a spike and a faint tail, events of one day cost little more than 1 each. The bound
+    lets six of them fit an allowance of 6, where four do."""
+    privacy = support.ALLOWANCE | {"allowance": allowance}
+    spec = support.make_spec(time={"period": "1h"}, input={"person": "badge"}, privacy=privacy)
+    taps = np.append(100, np.ones(720, int))
+    prefilter = calibrate([Channel((Feed((0,), taps),), 1)], spec.bounds)
+    zeros = np.zeros(24, int)
+    day = Allowance(prefilter).keep(zeros, np.arange(24), zeros, zeros + 1)
+    moved = np.linalg.norm(np.convolve(np.tile(day, 31), taps)) / prefilter.channels[0].sigma
+    reach, growth = reach_of(prefilter, spec.time), accounting.growth_of(prefilter, spec.time)
+    assert moved <= accounting.spend_of(prefilter).over(31, reach, growth).shift < within * moved
+
+
 def laplace_plan(**privacy):
     privacy = ONE_EVENT | {"noise": "laplace"} | privacy
     outputs = support.one_output({"type": "count"}, ["lab", "lobby"])
