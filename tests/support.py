@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from beam_dp.privacy.bounds import Bounds
 from beam_dp.privacy.calibration import noise_multiplier
+from beam_dp.spec.series import series_table
 from testbed.real_logs import (
     ROOT,
     SHARED,
@@ -42,6 +44,11 @@ from testbed.specs import (
 def write_spec(folder, file="spec.yaml", **changes):
     (folder / file).write_text(yaml.safe_dump(spec_dict(**changes), sort_keys=False))
     return folder / file
+
+
+def bounds(events, *others):
+    """For zones with so many events per visit. `others` are the further bounds, in order."""
+    return Bounds(1, 1e-6, tuple(events), *others, series=series_table(len(events)))
 
 
 def events(rows=600, periods=120, seed=0, sensors=("m1", "m2", "m3", "m4")):

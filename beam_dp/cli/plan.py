@@ -45,7 +45,7 @@ def main(arguments: argparse.Namespace) -> None:
     plan = design(spec, model=model, mechanism=arguments.mechanism)
     plans, used = (
         outlook.all_plans(spec, model, plan),
-        {z % len(spec.zones) for z in plan.prefilter.zones},
+        set(spec.series.zones_of(plan.prefilter.zones)),
     )
     baseline = plans["input_noise"].rmse if "input_noise" in plans else {}
     figures: dict[str, Any] = {

@@ -140,7 +140,7 @@ def compare(
     gathered: Gathered,
     seed: int | None = None,
 ) -> Comparison:
-    periods, zones = spec.time.require_periods(), range(spec.series)
+    periods, zones = spec.time.require_periods(), range(len(spec.series))
     everything = gathered.unbounded(spec).dense(zones, 0, periods)
     truth, events = true_values(spec, model, everything), everything[spec.used_zones].sum()
     estimates, kept, noiseless, cells = {}, {}, {}, None

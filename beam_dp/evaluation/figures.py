@@ -175,7 +175,7 @@ def responses(comparison: Comparison, mechanism: str, target: Target) -> bytes:
     outputs = range(min(len(spec.outputs), MOST_OUTPUTS))
     zones = [min(z for z, column in target.columns.items() if o in column) for o in outputs]
     titles = [
-        f"{spec.outputs[o].name[:18]}, from {list(spec.zones)[z % len(spec.zones)][:12]}"
+        f"{spec.outputs[o].name[:18]}, from {list(spec.zones)[spec.series[z].zone][:12]}"
         for o, z in zip(outputs, zones)
     ]
     figure, panels = _panels(titles, min(len(titles), 3), 2.8)

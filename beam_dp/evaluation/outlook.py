@@ -15,6 +15,7 @@ from beam_dp.mechanisms.zero_forcing.prefilter import zero_forcing
 from beam_dp.models.model import CountModel
 from beam_dp.plan.design import Plan, design
 from beam_dp.privacy import accounting
+from beam_dp.privacy.bounds import bounds_of
 from beam_dp.privacy.prefilter import allowed_shift
 from beam_dp.privacy.spacing import Spacing, reach_of
 from beam_dp.spec import limits
@@ -58,7 +59,7 @@ def other_noise(plan: Plan, model: CountModel | None) -> Plan | None:
 def bounds(spec: Spec, model: CountModel | None) -> dict[str, float]:
     """The paper's lower bounds on the total MSE: for its adjacency, stable filters and noise."""
     model = model and model.for_spec(spec)
-    target, privacy = build_target(spec, model), spec.bounds
+    target, privacy = build_target(spec, model), bounds_of(spec)
     zones = list(target.columns)
     if (
         target.cumulative
@@ -102,7 +103,7 @@ def epsilon_for_visitor(plan: Plan, visits: int, every: Fraction) -> float:
             return accounting.spend_of(prefilter)
         apart = min(gap, limits.PERIODS)
         actual = spec.with_privacy(visits_per_zone=visits, min_gap=apart, noise=privacy.noise)
-        return accounting.spend_of(prefilter, actual.bounds)
+        return accounting.spend_of(prefilter, bounds_of(actual))
 
     # Where no bounds are enforced, units change nothing, and all visits can be taken together.
     together = math.inf

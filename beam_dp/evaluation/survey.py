@@ -47,7 +47,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
     lengths = np.diff(edges) - 1
     return {
         "rows": notes["rows"],
-        "events": int(cells.count[cells.zone < len(spec.zones)].sum()),
+        "events": int(cells.count[np.isin(cells.zone, spec.series.by_zone("events"))].sum()),
         "first": format_instant(span[0], clock.timezone) if span else None,
         "last": format_instant(span[1], clock.timezone) if span else None,
         "left_out": {

@@ -126,7 +126,7 @@ class Tuner:
         return min(stop, first + (periods or stop - first))
 
     def _dense(self, cells: Any) -> np.ndarray:
-        counts: np.ndarray = cells.dense(range(self._spec.series), 0, self._periods)
+        counts: np.ndarray = cells.dense(range(len(self._spec.series)), 0, self._periods)
         return counts
 
     def _try(self, privacy: Privacy) -> Trial:

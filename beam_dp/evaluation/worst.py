@@ -5,9 +5,8 @@ from collections import Counter
 import numpy as np
 
 from beam_dp import spectra
-from beam_dp.privacy.bounding import ROW, Screen
+from beam_dp.privacy.bounding import ROW, BoundContributions
 from beam_dp.privacy.prefilter import Prefilter
-from beam_dp.privacy.sensitivity import by_kind
 from beam_dp.spec.types import Spec
 
 _SPAN = 4096
@@ -88,17 +87,20 @@ def _past_the_allowance(prefilter: Prefilter, spec: Spec) -> list[Visit]:
     zones = sorted(
         columns, key=lambda z: -sum((np.abs(t) ** order).sum() for t in columns[z].values())
     )
-    screen, tries = Screen(spec, prefilter), 4 * int(prefilter.privacy.allowance or 1) + 8
+    bounding, tries = (
+        BoundContributions(spec, prefilter),
+        4 * int(prefilter.privacy.allowance or 1) + 8,
+    )
     people = []
     for number in range(_GREEDY_PEOPLE):
         rows = np.zeros(tries, ROW)
         rows["person"], rows["count"] = b"someone", rng.integers(1, 2 + number % 3, tries)
-        rows["zone"] = rng.choice(zones[: 1 + number % 4], tries) % len(spec.zones)
+        rows["zone"] = spec.series.zones_of(rng.choice(zones[: 1 + number % 4], tries))
         rows["value"] = rows["count"] * (spec.scale.most if spec.scale else 0)
         spacing = min(longest, _SPAN) * 0.5 ** (number // 4)
         rows["period"] = np.cumsum(rng.integers(int(spacing) // 2, int(spacing) + 2, tries))
         rows["tick"] = rows["period"]
-        cells = screen.step(screen.initial_state(), rows, Counter())[1]
+        cells = bounding.step(bounding.initial_state(), rows, Counter())[1]
         periods = cells.period - cells.period.min()
         made = zip(cells.zone.tolist(), periods.tolist(), cells.count.tolist())
         people.append([visit for visit in made if visit[0] in columns])
@@ -121,7 +123,7 @@ def worst_visits(prefilter: Prefilter, spec: Spec) -> list[Visit]:
     zones = prefilter.zones
     visits = [
         v
-        for kind in by_kind(zones, prefilter.privacy)
+        for kind in spec.series.split_by_sums(zones)
         for v in _within_bounds(prefilter, {zones[i] for i in kind})
     ]
     if prefilter.privacy.displaced:  # each event also takes one from a later period

@@ -7,6 +7,7 @@ from beam_dp.errors import BeamDpError
 from beam_dp.mechanisms.common.group import Group
 from beam_dp.mechanisms.common.target import Target
 from beam_dp.models.model import CountModel
+from beam_dp.privacy.bounds import Bounds
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.types import Spec
 
@@ -18,6 +19,7 @@ class Brief:
     spec: Spec
     target: Target
     model: CountModel | None
+    bounds: Bounds  # when a pre-filter is asked for, its `noise` is no longer `auto`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Mechanism(abc.ABC):
 
     def check_signal(self, brief: Brief, prefilter: Prefilter) -> None:
         """Refuses outputs that a signal which this mechanism made earlier cannot give."""
-        columns, names = brief.target.columns, [*brief.spec.zones] * 2
+        columns, zones = brief.target.columns, list(brief.spec.zones)
+        names = [zones[row.zone] for row in brief.spec.series.rows]
         if missing := columns.keys() - set(prefilter.zones):
             raise BeamDpError(
                 f"The zone '{names[min(missing)]}' fed no output when this signal was made, so it "

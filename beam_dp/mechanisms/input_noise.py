@@ -9,14 +9,9 @@ class InputNoise(ZeroForcingMechanism):
     label = "noise on every count"
 
     def prefilter(self, brief: Brief) -> Prefilter:
-        taps = factor.identity(brief.spec.privacy)
-        privacy, scale = brief.spec.privacy, brief.spec.scale
-        sigmas = {
-            z: scale.most if scale and z >= len(brief.spec.zones) else 1.0
-            for z in brief.target.columns
-        }
-        channels = [Channel((Feed((zone,), taps),), sigma) for zone, sigma in sigmas.items()]
-        return calibrate(channels, privacy)
+        taps, series = factor.identity(brief.bounds), brief.bounds.series
+        channels = [Channel((Feed((n,), taps),), series[n].per_event) for n in brief.target.columns]
+        return calibrate(channels, brief.bounds)
 
 
 MECHANISM = InputNoise()

@@ -71,7 +71,7 @@ class OutputNoise(Mechanism):
             raise BeamDpError(
                 "output_noise publishes counts only. For sums and means, use zfe or adaptive."
             )
-        return calibrate(_channels(brief.target, _scales(brief.target)[0]), brief.spec.privacy)
+        return calibrate(_channels(brief.target, _scales(brief.target)[0]), brief.bounds)
 
     def postfilter(self, brief: Brief, prefilter: Prefilter) -> Postfilter:
         identity, scale = Kernel(np.ones((1, 1, 1))), _scale_of(prefilter, brief.target)

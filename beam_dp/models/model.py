@@ -159,7 +159,7 @@ class CountModel:
         places = [numbers[zone] for zone in self.zones]
 
         def spread(rows: np.ndarray) -> np.ndarray:
-            result = np.zeros((spec.series, *rows.shape[1:]), rows.dtype)
+            result = np.zeros((len(spec.series), *rows.shape[1:]), rows.dtype)
             result[places] = rows
             return result
 

@@ -14,6 +14,7 @@ from beam_dp.mechanisms.common.group import Group
 from beam_dp.mechanisms.common.target import build_target, no_model
 from beam_dp.models.model import CountModel
 from beam_dp.privacy import guarantee, shared_rows
+from beam_dp.privacy.bounds import bounds_of
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec import limits
 from beam_dp.spec.filters import Filter
@@ -84,8 +85,7 @@ def design(
         raise BeamDpError(fault)
     noise, plans, refusals = spec.privacy.noise, [], []
     for kind in NOISES if noise == "auto" else [noise]:
-        bounds = dataclasses.replace(spec.bounds, noise=kind)
-        settled = dataclasses.replace(brief, spec=dataclasses.replace(spec, privacy=bounds))
+        settled = dataclasses.replace(brief, bounds=dataclasses.replace(brief.bounds, noise=kind))
         try:
             plans.append(_complete(brief, name, mechanisms.named(name).prefilter(settled)))
         except BeamDpError as error:
@@ -107,7 +107,7 @@ def without_forecasts(spec: Spec) -> Spec:
 
 
 def bounding_prefilter(spec: Spec) -> Prefilter | None:
-    """What measures the allowance, if there is one, where no model and no plan is at hand."""
+    """A pre-filter to measure the allowance by, for work that has no plan. None without one."""
     if not spec.privacy.allowance:
         return None
     return design(without_forecasts(spec), mechanism="zfe").prefilter
@@ -159,7 +159,7 @@ def _resolve(
     target = build_target(spec, model)
     if target.ahead and not mechanisms.named(name).forecasts_alone:
         raise no_model(spec.outputs[min(target.ahead)].name)
-    return Brief(spec, target, model), name
+    return Brief(spec, target, model, bounds_of(spec)), name
 
 
 def require_plan(plan: object) -> Plan:

@@ -12,11 +12,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from beam_dp.privacy import calibration, laplace, noise
+from beam_dp.privacy.bounds import Bounds
 from beam_dp.privacy.correlation import correlations
 from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, shift_of
 from beam_dp.privacy.spacing import reach_of
 from beam_dp.spec.clock import Clock
-from beam_dp.spec.types import Privacy
 
 # The most units that someone who is there every day touches in a longer time.
 UNITS_IN = {
@@ -75,7 +75,7 @@ class Spend:
         return self.copies * self.shift**2 / 2
 
 
-def spend_of(prefilter: Prefilter, bounds: Privacy | None = None) -> Spend:
+def spend_of(prefilter: Prefilter, bounds: Bounds | None = None) -> Spend:
     """For one unit of a person within the pre-filter's bounds, or within others."""
     shift = shift_of(prefilter.channels, bounds) if bounds else prefilter.shift
     if prefilter.privacy.noise != "laplace":
@@ -84,7 +84,7 @@ def spend_of(prefilter: Prefilter, bounds: Privacy | None = None) -> Spend:
     return Spend(shift, rate, largest=min(shift, _largest(prefilter, bounds or prefilter.privacy)))
 
 
-def _largest(prefilter: Prefilter, bounds: Privacy) -> float:
+def _largest(prefilter: Prefilter, bounds: Bounds) -> float:
     """The most by which one unit can move a single value under Laplace noise.
 
     A zone's visits lie in different periods, so they reach that value through different taps. That

@@ -36,9 +36,9 @@ _ONE = 1 << 24  # the cost of one event in the zone where it weighs most
 _LEAST = _ONE >> 6  # no event is cheaper, which bounds the work and the state per person
 _FLOAT_ERROR = 1e-10  # relative, of a sum of up to 2²⁰ floats
 
-_Overlap = tuple[
-    tuple[tuple[int, int, float, int], int], ...
-]  # taps, taps, sigma, `_most`; how often
+# The channels that two zones share. Each is the ids of the zones' taps, its sigma, and the most
+# that an event adds if it sums values, or else 0. With each comes the number of channels like it.
+_Overlap = tuple[tuple[tuple[int, int, float, int], int], ...]
 
 
 class Allowance:
@@ -51,16 +51,18 @@ class Allowance:
         columns = columns_of(self._channels)
         self._taps = {id(g): g for column in columns.values() for g in column.values()}
         self._tables: dict[_Overlap, np.ndarray] = {}
-        # Zones that feed the same channels alike are of one kind.
-        kinds: dict[tuple[tuple[int, int], ...], int] = {}
-        zones = privacy.values_from or len(privacy.events_per_visit)
-        self._kind = np.zeros(zones, np.int64)
         # The most that an event adds to the input of each channel that sums values.
-        self._most = {
-            c: privacy.events_per_visit[z] for z, own in columns.items() if z >= zones for c in own
-        }
-        for zone in sorted({series % zones for series in columns}):
-            column = columns.get(zone, {}) | columns.get(zone + zones, {})
+        self._most: dict[int, int] = {}
+        by_zone: dict[int, sensitivity.Column] = {}
+        for number, column in sorted(columns.items()):
+            series = privacy.series[number]
+            by_zone.setdefault(series.zone, {}).update(column)
+            if series.sums == "values":
+                self._most |= dict.fromkeys(column, series.per_event)
+        # Zones that feed the same channels with the same taps are of one kind.
+        kinds: dict[tuple[tuple[int, int], ...], int] = {}
+        self._kind = np.zeros(len(privacy.series.by_zone("events")), np.int64)
+        for zone, column in sorted(by_zone.items()):
             feeds = tuple((channel, id(taps)) for channel, taps in column.items())
             self._kind[zone] = kinds.setdefault(feeds, len(kinds))
         self._feeds = list(map(dict, kinds))

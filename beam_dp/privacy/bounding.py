@@ -7,6 +7,7 @@ blocks of whole periods gives the same result. Everything here is private.
 With `privacy.unit`, each unit of a person counts as a person of its own. An event's unit goes by
 its own time, so nothing carries over from one unit to the next, even within a period.
 
+Rows of one person, zone and tick are repeats if they share a token or a slot.
 Debouncing keeps one event per sensor in each fixed slot of time. A quiet time that restarts at
 each kept event would not do: one extra event could then change which of all later ones are kept.
 """
@@ -20,32 +21,31 @@ import numpy as np
 
 from beam_dp.privacy import sequences
 from beam_dp.privacy.allowance import Allowance
-from beam_dp.privacy.counting import Cells, EventBatch, Locator, sum_cells, with_values
+from beam_dp.privacy.counting import Cells, EventBatch, Locator, cells_of
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.privacy.sorting import GOLDEN_RATIO, add_up, joined, order_by, ranks, starts
 from beam_dp.spec.types import Spec
 
-# A tick is a period of the spec's stated clock, and `value` is the sum over the row's events.
-# Within a person, zone and tick, rows that share a token or a slot are one event. An empty token
-# and slot 0 are shared with nothing.
+# One or more events. Journals and runners store these, so the fields cannot change.
 ROW = np.dtype(
     [
-        ("person", "S16"),
+        ("person", "S16"),  # a digest of the person's id and the unit; empty without `input.person`
         ("zone", "<i4"),
-        ("period", "<i8"),
-        ("token", "S16"),
-        ("slot", "<i8"),
+        ("period", "<i8"),  # in which the events are measured
+        ("token", "S16"),  # a digest of the sensor and `input.id`; empty if there is no id
+        ("slot", "<i8"),  # the sensor and the slot of `input.debounce`; 0 without it
         ("count", "<i8"),
-        ("tick", "<i8"),
-        ("value", "<i8"),
+        ("tick", "<i8"),  # the period that the spec states, which may be shorter than `period`
+        ("value", "<i8"),  # the sum of the events' values
     ]
 )
-# What a person has used of their bounds in one zone. With an allowance, there is a row for each
-# kept visit, and `visits` has its events.
+# What a person has used of their bounds in one zone: the number of visits, and the tick of the
+# last. With an allowance, there is a row for each kept visit, with its events and its period.
 USAGE = np.dtype([("person", "S16"), ("zone", "<i4"), ("visits", "<i8"), ("last", "<i8")])
 
 
-def needs_screening(spec: Spec) -> bool:
+def needs_bounding(spec: Spec) -> bool:
+    """Whether what a row counts depends on other rows, so that they must be brought together."""
     source = spec.input
     return bool(source.person or source.id or source.debounce or source.is_sequence)
 
@@ -96,7 +96,7 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec, merge: bool = False
 def _readings(
     batch: EventBatch, zone: np.ndarray, period: np.ndarray, locator: Locator, spec: Spec
 ) -> np.ndarray:
-    """Rows as `sequences` takes them."""
+    """Rows for `sequences.follow`, which says what their fields then mean."""
     rows = np.zeros(len(zone), ROW)
     digests = [hashlib.blake2b(name.encode(), digest_size=16).digest() for name in spec.sensors]
     rows["person"] = np.array(digests, "S16")[batch.sensor]
@@ -107,15 +107,19 @@ def _readings(
     return rows
 
 
-def lanes_of(rows: np.ndarray, lanes: int, spec: Spec) -> np.ndarray:
-    """A number for each row, which is the same for rows that must be screened together."""
+def buckets_of(rows: np.ndarray, buckets: int, spec: Spec) -> np.ndarray:
+    """Each row's person bucket. Rows that affect each other's counts get the same one.
+
+    Those are the rows of one person, or in a sequence of one sensor. Otherwise they are possible
+    repeats, which share a zone and a period.
+    """
     if spec.input.person or spec.input.is_sequence or rows.dtype == USAGE:
-        return np.ascontiguousarray(rows["person"]).view("<u8")[::2] % lanes
-    return (rows["zone"] + rows["period"]) % lanes
+        return np.ascontiguousarray(rows["person"]).view("<u8")[::2] % buckets
+    return (rows["zone"] + rows["period"]) % buckets
 
 
 def condensed(rows: np.ndarray, spec: Spec) -> np.ndarray:
-    """One row per person, zone and tick, in that order, with repeats counted once."""
+    """The visits: a row for each person, zone and tick, in that order. Repeats count once."""
     tokens = ranks(rows["token"])
     has_tokens = bool((rows["token"][:1] != b"").any() or tokens.any())
     columns = [ranks(rows["person"]), rows["zone"], rows["tick"] + rows["period"]]
@@ -155,8 +159,12 @@ def _value_of_copies(values: np.ndarray, is_original: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Screen:
-    """The state is a `USAGE` table, and a block holds all rows of some whole periods."""
+class BoundContributions:
+    """Turns rows into the counts that are kept, one block of whole periods at a time.
+
+    A block must hold all rows of its periods, for everyone in a person bucket. The state between
+    blocks is a `USAGE` table.
+    """
 
     spec: Spec
     prefilter: Prefilter | None = None  # an allowance is measured by it
@@ -166,9 +174,9 @@ class Screen:
 
     @functools.cached_property
     def _measured(self) -> np.ndarray:
-        """Other zones use up nobody's bounds."""
-        zones = self.prefilter.zones if self.prefilter else self.spec.used_zones
-        return np.isin(np.arange(len(self.spec.zones)), np.remainder(zones, len(self.spec.zones)))
+        """Which zones are measured. Events in the others use up nobody's bounds."""
+        series = self.prefilter.zones if self.prefilter else self.spec.used_zones
+        return np.isin(np.arange(len(self.spec.zones)), self.spec.series.zones_of(series))
 
     @functools.cached_property
     def _allowance(self) -> Allowance:
@@ -176,12 +184,12 @@ class Screen:
         return Allowance(self.prefilter)
 
     def __reduce__(self) -> tuple[type, tuple[Spec, Prefilter | None]]:
-        return Screen, (self.spec, self.prefilter)  # without what is cached
+        return BoundContributions, (self.spec, self.prefilter)  # without what is cached
 
     def step(
         self, usage: np.ndarray, rows: np.ndarray, notes: Counter[str], stop: int | None = None
     ) -> tuple[np.ndarray, Cells]:
-        """Units that have ended by period `stop` are then forgotten."""
+        """The next state, and the counts. Units that end by period `stop` leave the state."""
         if self.spec.input.person and not self._measured.all():
             usage, rows = (each[self._measured[each["zone"]]] for each in (usage, rows))
         if len(rows) and self.spec.input.is_sequence:
@@ -202,15 +210,15 @@ class Screen:
             begun = units.start_of(units.period_at(clock.start_of(stop)))
             ticks = clock if self.spec.privacy.allowance else self.spec.stated_time
             usage = usage[usage["last"] >= ticks.period_at(begun)]
-        if self.spec.scale:
-            zones = len(self.spec.zones)
-            return usage, with_values(
-                rows["zone"], rows["period"], rows["count"], rows["value"], zones
-            )
-        return usage, sum_cells(rows["zone"], rows["period"], rows["count"])
+        kept = (rows[field] for field in ("zone", "period", "count", "value"))
+        return usage, cells_of(self.spec.series, *kept)
 
     def _allow(self, usage: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The visits kept before are tried again, and are kept again at the same cost."""
+        """Keeps the events that fit each person's allowance.
+
+        `usage` has the visits that earlier blocks kept. They are put through the allowance again,
+        ahead of the new ones, which keeps them all and finds how much they left.
+        """
         fresh = np.zeros(len(visits), USAGE)
         fresh["person"], fresh["zone"] = visits["person"], visits["zone"]
         fresh["visits"], fresh["last"] = visits["count"], visits["period"]
@@ -224,7 +232,7 @@ class Screen:
         return table.compress(table["visits"] > 0), self._cut(visits, table["visits"][len(usage) :])
 
     def _cut(self, visits: np.ndarray, most: np.ndarray) -> np.ndarray:
-        """The events that are kept of a visit each get its mean value."""
+        """Cuts each visit to `most` events. The sum of its values shrinks in proportion."""
         visits, most = visits.compress(most > 0), most[most > 0]
         kept = np.minimum(visits["count"], most)
         if scale := self.spec.scale:
@@ -274,3 +282,6 @@ class Screen:
             table["last"][at[active]] = period[found]
         most = np.array(privacy.events_per_visit)[visits["zone"]] * keep
         return table.compress(table["visits"] > 0), self._cut(visits, most)
+
+
+Screen, needs_screening, lanes_of = BoundContributions, needs_bounding, buckets_of

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from beam_dp.spec.series import SeriesTable
 from beam_dp.spec.types import Spec
 
 MILLION = 10**6
@@ -33,7 +34,7 @@ class Ids:
 
 
 def marked(marks: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The mark at each of these places. Usually none is set."""
+    """`marks[places]`, but quicker in the usual case that no mark is set."""
     return marks.take(places) if marks.any() else np.zeros(len(places), bool)
 
 
@@ -46,7 +47,9 @@ class EventBatch:
     count: np.ndarray | None = None
     person: Ids | None = None
     token: np.ndarray | None = None  # 16-byte digests of ids; empty where an event has none
-    value: np.ndarray | None = None  # in steps; or a register's reading; or whether the row matches
+    # `input.value` in steps of the spec's `Scale`; or with `cumulative` a register's reading; or
+    # with `changes` whether the row matches.
+    value: np.ndarray | None = None
     millionths: np.ndarray | None = None  # what a reading with decimals has beyond `value`
 
     def take(self, rows: np.ndarray) -> EventBatch:
@@ -60,7 +63,7 @@ class EventBatch:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Cells:
-    """Sparse counts. A cell may occur more than once; its counts add up."""
+    """Sparse counts. `zone` has the number of a series. The counts of a repeated cell add up."""
 
     zone: np.ndarray
     period: np.ndarray
@@ -129,11 +132,20 @@ def sum_cells(zone: np.ndarray, period: np.ndarray, count: np.ndarray | None) ->
     )
 
 
-def with_values(
-    zone: np.ndarray, period: np.ndarray, count: np.ndarray, total: np.ndarray, zones: int
+def cells_of(
+    series: SeriesTable,
+    zone: np.ndarray,
+    period: np.ndarray,
+    count: np.ndarray | None,
+    value: np.ndarray | None,
 ) -> Cells:
-    """The cells of the counts, and after all zones those of the sums of their values."""
-    return sum_cells(np.append(zone, zone + zones), np.tile(period, 2), np.append(count, total))
+    """Adds each row to its zone's series. It has `count` events, whose values add up to `value`."""
+    if not series.has_values:
+        return sum_cells(zone, period, count)
+    assert value is not None
+    numbers = np.append(series.by_zone("events")[zone], series.by_zone("values")[zone])
+    events = np.ones(len(zone), np.int64) if count is None else count
+    return sum_cells(numbers, np.tile(period, 2), np.append(events, value))
 
 
 def merge_cells(pieces: Sequence[Cells]) -> Cells:
@@ -148,20 +160,20 @@ class Tally:
 
     def __init__(self) -> None:
         self._pieces: list[Cells] = []
-        self._firm = self._loose = 0  # cells that have been merged, and that have not
+        self._merged = self._unmerged = 0  # numbers of cells
 
     def add(self, cells: Cells) -> None:
         self._pieces.append(cells)
-        self._loose += len(cells)
-        if self._loose > max(_COMPACT_AT, self._firm):
+        self._unmerged += len(cells)
+        if self._unmerged > max(_COMPACT_AT, self._merged):
             self.total()
 
     def __len__(self) -> int:
-        return self._loose + self._firm
+        return self._unmerged + self._merged
 
     def total(self) -> Cells:
         self._pieces = [merge_cells(self._pieces)]
-        self._firm, self._loose = len(self._pieces[0]), 0
+        self._merged, self._unmerged = len(self._pieces[0]), 0
         return self._pieces[0]
 
 
@@ -174,7 +186,7 @@ class Locator:
         self._first = spec.time.start if first is None else first
         self._stop = spec.time.stop if stop is None else stop
         sizes = [len(sensors) for sensors in spec.zones.values()]
-        self._zones = len(sizes)
+        self._series = spec.series
         self._zone_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
     def select(self, batch: EventBatch, notes: Counter[str]) -> EventBatch:
@@ -206,7 +218,7 @@ class Locator:
         return self._zone_of.take(batch.sensor), self._clock.period_of(times)
 
     def cells(self, batch: EventBatch) -> Cells:
-        if batch.value is None:
-            return sum_cells(*self.place(batch), batch.count)
-        count = np.ones(len(batch.time), np.int64) if batch.count is None else batch.count
-        return with_values(*self.place(batch), count, count * batch.value, self._zones)
+        value = batch.value
+        if value is not None and batch.count is not None:
+            value = value * batch.count
+        return cells_of(self._series, *self.place(batch), batch.count, value)

@@ -13,6 +13,7 @@ import numpy as np
 from beam_dp.convolution import convolve_exactly
 from beam_dp.errors import BeamDpError
 from beam_dp.privacy import calibration, noise, sensitivity
+from beam_dp.privacy.bounds import Bounds
 from beam_dp.privacy.keys import Key
 from beam_dp.spec import limits
 from beam_dp.spec.types import Privacy
@@ -21,13 +22,13 @@ _KEYS, _PER_KEY = 64, 16
 
 
 def per_key(count: int) -> int:
-    """How many of so many channels share a Beam key: none if they are few, and never many."""
+    """How many of `count` channels run under one Beam key: one for up to 64, and at most 16."""
     return min(-(-count // _KEYS), _PER_KEY)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Feed:
-    """Integer taps applied to the sum of some zones' counts."""
+    """Integer taps applied to the sum of some series. `zones` has their numbers."""
 
     zones: tuple[int, ...]
     taps: np.ndarray
@@ -65,7 +66,7 @@ def linked(links: Iterable[Iterable[int]]) -> list[list[int]]:
 
 
 def columns_of(channels: Sequence[Channel]) -> dict[int, sensitivity.Column]:
-    """Each zone's taps, by channel."""
+    """The taps of each series, by channel."""
     shapes = {id(feed.taps): feed.taps for channel in channels for feed in channel.feeds}
     if not all(np.linalg.norm(g * 1.0) <= sensitivity.MAX_TAP_NORM for g in shapes.values()):
         raise BeamDpError("The pre-filter is damaged: its taps are too large for exact sums.")
@@ -79,7 +80,7 @@ def columns_of(channels: Sequence[Channel]) -> dict[int, sensitivity.Column]:
     return columns
 
 
-def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
+def shift_of(channels: Sequence[Channel], privacy: Bounds) -> float:
     """How far one person can move the channels, in units of their noise. It is rounded up.
 
     For Gaussian noise this is μ, the ℓ2 sensitivity of the channels divided by their sigmas. For
@@ -93,7 +94,7 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
     zones, bounder, bounds = list(columns), sensitivity.Bounder(privacy), []
     groups = [[zones[i] for i in group] for group in linked(columns.values())]
     for members in groups:
-        if len(sensitivity.by_kind(members, privacy)) > 1:
+        if len(privacy.series.split_by_sums(members)) > 1:
             raise BeamDpError("The pre-filter is damaged: a channel has both counts and values.")
         sigmas = {number: channels[number].sigma for zone in members for number in columns[zone]}
         sigma = min(sigmas.values())
@@ -102,10 +103,10 @@ def shift_of(channels: Sequence[Channel], privacy: Privacy) -> float:
         bounds.append(
             bounder.group([columns[zone] for zone in members], events, weights) / sigma**2
         )
-    kinds = sensitivity.by_kind([members[0] for members in groups], privacy)
+    parts = privacy.series.split_by_sums([members[0] for members in groups])
     squared = sum(
-        sensitivity.worst_person([bounds[i] for i in kind], privacy.zones_per_person)
-        for kind in kinds
+        sensitivity.worst_person([bounds[i] for i in part], privacy.zones_per_person)
+        for part in parts
     )
     return math.sqrt(squared * (privacy.allowance or 1)) * sensitivity.ROUND_UP
 
@@ -121,7 +122,7 @@ def allowed_shift(privacy: Privacy) -> float:
     return 1 / calibration.noise_multiplier(privacy.epsilon, privacy.delta, privacy.calibration)
 
 
-def calibrate(channels: Sequence[Channel], privacy: Privacy) -> Prefilter:
+def calibrate(channels: Sequence[Channel], privacy: Bounds) -> Prefilter:
     """Scales the noise of all channels alike, to the least that meets the guarantee."""
     sigmas = np.array([channel.sigma for channel in channels])
 
@@ -143,7 +144,7 @@ class Prefilter:
     """v = Gu + w. It cannot be built with less noise than its taps and `privacy` require."""
 
     channels: tuple[Channel, ...]
-    privacy: Privacy  # whose `noise` is no longer `auto`
+    privacy: Bounds  # whose `noise` is no longer `auto`
 
     def __post_init__(self) -> None:
         assert self.privacy.noise != "auto"
@@ -172,21 +173,22 @@ class Prefilter:
     @functools.cached_property
     def shards(self) -> tuple[Shard, ...]:
         size = per_key(len(self.channels))
-        starts = range(0, len(self.channels), size)
-        values = (self.privacy.values_from or math.inf, self._room)
-        return tuple(
-            Shard(first, self.channels[first : first + size], self.cap, self.privacy.noise, values)
-            for first in starts
-        )
+        return tuple(self._shard(first, size) for first in range(0, len(self.channels), size))
+
+    def _shard(self, first: int, size: int) -> Shard:
+        channels = self.channels[first : first + size]
+        read = {number for channel in channels for feed in channel.feeds for number in feed.zones}
+        of_values = tuple(n for n in sorted(read) if self.privacy.series[n].sums == "values")
+        return Shard(first, channels, self.cap, self.privacy.noise, of_values, self._room)
 
     @functools.cached_property
     def zones(self) -> list[int]:
-        """The zones that are read at all."""
+        """The series that are read at all."""
         return sorted({zone for shard in self.shards for zone in shard.zones})
 
     @functools.cached_property
     def totals(self) -> dict[int, list[int]]:
-        """The channels that measure a sum of earlier ones again, each with those."""
+        """Each channel that measures the sum of some earlier channels, with their numbers."""
         homes: dict[int, int] = {}
         found = {}
         for number, channel in enumerate(self.channels):
@@ -197,7 +199,7 @@ class Prefilter:
 
     @property
     def pools(self) -> dict[int, tuple[int, ...]]:
-        """The zones of each channel that is no total."""
+        """The series that each channel adds up, for the channels that are not in `totals`."""
         return {n: c.feeds[0].zones for n, c in enumerate(self.channels) if n not in self.totals}
 
     def to_dict(self) -> dict[str, Any]:
@@ -217,7 +219,7 @@ class Prefilter:
         return {"taps": taps, "channels": channels, "noise": self.privacy.noise}
 
     @staticmethod
-    def from_dict(stored: dict[str, Any], privacy: Privacy) -> Prefilter:
+    def from_dict(stored: dict[str, Any], privacy: Bounds) -> Prefilter:
         shapes = [np.array(taps, np.int64) for taps in stored["taps"]]
         channels = [
             Channel(
@@ -239,16 +241,14 @@ class ShardState:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Shard:
-    """The channels from number `first` on that run under one key; usually those of one zone."""
+    """Some consecutive channels, from number `first` on, which run under one Beam key."""
 
     first: int
     channels: tuple[Channel, ...]
     cap: int
     noise: str
-    values: tuple[float, int] = (
-        math.inf,
-        0,
-    )  # the first series of values, and their cap either way
+    of_values: tuple[int, ...] = ()  # its series that sum values, which may be negative
+    value_cap: int = 0  # on the size of those, in place of `cap`
 
     @functools.cached_property
     def zones(self) -> list[int]:
@@ -271,7 +271,7 @@ class Shard:
     def filter(self, state: ShardState, counts: np.ndarray) -> tuple[ShardState, np.ndarray]:
         """Gu, exactly. It is still private."""
         periods = counts.shape[1]
-        is_value, most = np.array(self.zones)[:, None] >= self.values[0], self.values[1]
+        is_value, most = np.isin(self.zones, self.of_values)[:, None], self.value_cap
         capped = np.clip(counts, is_value * -most, np.where(is_value, most, self.cap))
         window = np.concatenate([state.counts, capped], 1, dtype=np.int64)
         rows = {zone: row for row, zone in enumerate(self.zones)}

@@ -3,6 +3,7 @@ Gaussian noise, and in the ℓ1 norm, for Laplace noise.
 
 One person changes the counts of at most `zones_per_person` zones. In each, they change at most
 `visits_per_zone` periods, `min_gap` or more apart, by at most `events_per_visit`, up or down.
+The same holds for the sums of values. A "zone" below is any one series (see `spec.series`).
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from beam_dp.convolution import convolve_exactly, split_digit
-from beam_dp.spec.types import Privacy
+from beam_dp.privacy.bounds import Bounds
 
 # All correlations are exact integers. This covers the float sums of them, whose terms are
 # fewer than 2²⁰ in a row, and no larger than the bound that they are part of.
@@ -91,7 +92,7 @@ def column_bound(column: Column, visits: int, gap: int, weights: Mapping[int, fl
 
 
 def displaced_bound(column: Column, weights: Mapping[int, float]) -> float:
-    """Δ² of one event in a log of registers or of changes; `Spec.bounds` adds a person's up.
+    """Δ² of one event in a log of registers or of changes; `bounds_of` adds a person's up.
 
     There, one event changes at most two counts of its zone, by one each, in opposite directions,
     and in any periods (see `sequences`). With r the autocorrelation, that moves the signal by
@@ -105,7 +106,7 @@ def displaced_bound(column: Column, weights: Mapping[int, float]) -> float:
 class Bounder:
     """Bounds Δ² for groups of zones. It remembers columns, which zones often share."""
 
-    privacy: Privacy
+    privacy: Bounds
     _known: dict[tuple[tuple[int, float], ...], float] = dataclasses.field(default_factory=dict)
 
     def group(
@@ -153,18 +154,6 @@ class Bounder:
         return self._known[name]
 
 
-def by_kind(zones: Sequence[int], privacy: Privacy) -> list[list[int]]:
-    """The positions of the counts among these series, and those of the values.
-
-    A person's zones have both, so each kind has its own worst case, and the two add up.
-    """
-    border = privacy.values_from or math.inf
-    kinds = [
-        [i for i, z in enumerate(zones) if (z >= border) == is_value] for is_value in (False, True)
-    ]
-    return [kind for kind in kinds if kind]
-
-
 def worst_person(groups: Sequence[np.ndarray], zones: int | None) -> float:
     """Δ² over groups that share no channel, where groups[g][j] bounds j + 1 zones of group g.
 
@@ -184,7 +173,7 @@ def worst_person(groups: Sequence[np.ndarray], zones: int | None) -> float:
     return float(best[-1])
 
 
-def absolute_bound(columns: dict[int, Column], rates: Sequence[float], privacy: Privacy) -> float:
+def absolute_bound(columns: dict[int, Column], rates: Sequence[float], privacy: Bounds) -> float:
     """The ℓ1 sensitivity of the channels times their rates, by the triangle inequality."""
     shapes = {id(taps): taps for column in columns.values() for taps in column.values()}
     norms = {name: int(np.abs(taps).sum()) for name, taps in shapes.items()}
@@ -192,6 +181,7 @@ def absolute_bound(columns: dict[int, Column], rates: Sequence[float], privacy: 
         privacy.events_per_visit[zone] * math.fsum(norms[id(g)] * rates[c] for c, g in own.items())
         for zone, own in columns.items()
     ]
-    kinds = (sorted((each[i] for i in kind), reverse=True) for kind in by_kind([*columns], privacy))
-    worst = [one for kind in kinds for one in kind[: privacy.zones_per_person]]
+    parts = privacy.series.split_by_sums([*columns])
+    ranked = (sorted((each[i] for i in part), reverse=True) for part in parts)
+    worst = [one for part in ranked for one in part[: privacy.zones_per_person]]
     return privacy.visits_per_zone * math.fsum(worst) * (2 if privacy.displaced else 1)

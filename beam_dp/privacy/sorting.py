@@ -19,7 +19,7 @@ def starts(*columns: np.ndarray) -> np.ndarray:
 
 
 class _Key(NamedTuple):
-    """Integer columns as one, whose digits they are."""
+    """Several integer columns packed into one, each as a digit whose base is its span."""
 
     values: np.ndarray
     lows: list[int]
@@ -45,7 +45,7 @@ def order_by(*columns: np.ndarray) -> np.ndarray:
     rows = len(columns[0])
     bits = rows.bit_length()
     if key := _as_key(columns, bits):
-        # Sorting keys is several times as quick as sorting by them, so each takes its row along.
+        # `sort` is several times as quick as `argsort`, so the row's number goes into the low bits.
         values = key.values << bits
         values |= np.arange(rows, dtype=values.dtype)
         values.sort()
@@ -94,7 +94,7 @@ def joined(tables: Sequence[np.ndarray], kind: np.dtype) -> np.ndarray:
 
 
 def distinct(numbers: np.ndarray, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    """The different ones among numbers from 0 up to `stop`, and each one's place among them."""
+    """As `np.unique` with the inverse, but quicker, for numbers from 0 up to `stop`."""
     if stop > len(numbers):
         return np.unique(numbers, return_inverse=True)
     seen = np.bincount(numbers, minlength=stop) > 0

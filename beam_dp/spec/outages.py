@@ -58,7 +58,6 @@ class Outages:
         lengths, lost = np.diff(edges), np.zeros((len(zones), len(edges) - 1), np.int64)
         sizes = np.ones((len(zones), 1))
         for row, zone in enumerate(zones):
-            zone %= len(self.zones)  # a zone's values are measured with its counts
             sizes[row] = len(self.zones[zone])
             for own in filter(
                 len, (self._edges.get(s, edges[:0]) for s in range(*self._firsts[zone : zone + 2]))

@@ -15,6 +15,7 @@ from beam_dp.spec import document, limits, text
 from beam_dp.spec.clock import CALENDAR, Clock, format_duration, format_instant
 from beam_dp.spec.filters import Filter
 from beam_dp.spec.outages import Outages
+from beam_dp.spec.series import SeriesTable, series_table
 
 # Each mechanism's name in a spec, and its module under `beam_dp.mechanisms`.
 MECHANISMS = {
@@ -115,9 +116,6 @@ class Privacy:
     noise: str = "gaussian"
     expected_kept: float | None = None
     value_range: tuple[float, float] | None = None
-    # Only in `Spec.bounds`:
-    displaced: bool = False  # see `sensitivity.displaced_bound`
-    values_from: int | None = None  # from this number on, a "zone" is the sum of a zone's values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -225,11 +223,7 @@ class Spec:
     def to_public_dict(self) -> dict[str, Any]:
         """What is published with a release: all but the budget, which names a private path."""
         clock, zones = self.stated_time, list(self.zones)
-        privacy = dataclasses.asdict(self.privacy) | {
-            "budget": None,
-            "displaced": None,
-            "values_from": None,
-        }
+        privacy = dataclasses.asdict(self.privacy) | {"budget": None}
         events = self.privacy.events_per_visit
         privacy["events_per_visit"] = (
             dict(zip(zones, events)) if len(set(events)) > 1 else events[0]
@@ -285,33 +279,8 @@ class Spec:
         return self.privacy.value_range and Scale(*self.privacy.value_range)
 
     @property
-    def series(self) -> int:
-        """How many series can be measured: each zone's counts, and then each zone's values."""
-        return len(self.zones) * (2 if self.scale else 1)
-
-    @property
-    def bounds(self) -> Privacy:
-        """What one person can do to the series that are measured.
-
-        If f visits fit into a measured period, the change is a mix of changes by ⌈visits/f⌉ visits
-        with f times the events each. A norm is convex, so the bound for those holds.
-        """
-        privacy, together = self.privacy, 1
-        if self.input.is_sequence:
-            together = privacy.visits_per_zone
-        elif self.finer:
-            fitting = -(-self.finer.most_within(self.time) // privacy.min_gap)
-            together = min(privacy.visits_per_zone, fitting)
-        events = tuple(each * together for each in privacy.events_per_visit)
-        values = tuple(each * self.scale.most for each in events) if self.scale else ()
-        return dataclasses.replace(
-            privacy,
-            events_per_visit=events + values,
-            visits_per_zone=-(-privacy.visits_per_zone // together),
-            min_gap=1 if self.finer or self.input.is_sequence else privacy.min_gap,
-            displaced=self.input.is_sequence,
-            values_from=len(events) if values else None,
-        )
+    def series(self) -> SeriesTable:
+        return series_table(len(self.zones), self.scale.most if self.scale else None)
 
     def measured_by(self, length: str | None) -> Spec:
         """With periods of this length, or for None the stated ones."""

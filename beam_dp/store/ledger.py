@@ -41,9 +41,7 @@ def make_entry(release_id: str, spec: Spec, prefilter: Prefilter) -> Entry:
         "recorded": format_instant(int(time.time()) * SECOND),
         "start": format_instant(clock.start, clock.timezone),
         "end": None if clock.stop is None else format_instant(clock.stop, clock.timezone),
-        "zones": [
-            names[zone] for zone in sorted({series % len(names) for series in prefilter.zones})
-        ],
+        "zones": [names[zone] for zone in sorted(set(spec.series.zones_of(prefilter.zones)))],
         "epsilon": spec.privacy.epsilon,
         "delta": spec.privacy.delta,
         **(laplace if spend.rate else {"gaussian_mu": spend.shift}),

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from beam_dp import files
 from beam_dp.errors import BeamDpError
+from beam_dp.privacy.bounds import bounds_of
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.types import Spec
 from beam_dp.storage.local import Storage, join
@@ -45,7 +46,7 @@ class Origin:
     @staticmethod
     def from_dict(stored: dict[str, Any]) -> "Origin":
         spec = Spec.from_dict(stored["spec"])
-        prefilter = Prefilter.from_dict(stored["prefilter"], spec.bounds)
+        prefilter = Prefilter.from_dict(stored["prefilter"], bounds_of(spec))
         return Origin(stored["release_id"], stored["private"], spec, stored["mechanism"], prefilter)
 
 

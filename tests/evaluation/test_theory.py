@@ -4,7 +4,6 @@ import pytest
 from beam_dp.evaluation import theory
 from beam_dp.mechanisms.common.target import build_target
 from beam_dp.privacy.prefilter import Channel, Feed
-from beam_dp.spec.types import Privacy
 from tests import support
 from tests.privacy.test_sensitivity import brute_force
 
@@ -13,7 +12,7 @@ def true_sensitivity(taps, k):
     channels = [
         Channel(tuple(Feed((zone,), each) for zone, each in enumerate(row)), 1.0) for row in taps
     ]
-    return np.sqrt(brute_force(channels, Privacy(1, 1e-6, tuple(k)), len(k), 9))
+    return np.sqrt(brute_force(channels, support.bounds(tuple(k)), len(k), 9))
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -56,7 +56,7 @@ def test_every_output_has_its_planned_error(mechanism):
     ]
     spec, counts = spec_of([ZONES], mixed=mixed), support.ar_counts(15, 30_000)
     made = beam_dp.design(spec).prefilter
-    saved = Prefilter.from_dict(made.to_dict(), spec.privacy)
+    saved = Prefilter.from_dict(made.to_dict(), made.privacy)
     model = support.ar_model(ZONES) if mechanism == "wiener" else None
     found = support.run_on_counts(design_for_signal(spec, saved, "zfe", model, mechanism), counts)
     errors = (found.values - support.reference_outputs(spec, counts)) ** 2

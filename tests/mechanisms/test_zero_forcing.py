@@ -138,7 +138,7 @@ def test_the_prefilter_is_designed_for_repeat_visits():
     once, often = (
         beam_dp.design(make_spec(outputs=outputs, privacy={"visits_per_zone": n})) for n in (1, 10)
     )
-    rescaled = shift_of(once.prefilter.channels, often.spec.privacy) * SIGMA * once.rmse["y"]
+    rescaled = shift_of(once.prefilter.channels, often.prefilter.privacy) * SIGMA * once.rmse["y"]
     assert often.rmse["y"] < 0.9 * rescaled
     assert often.rmse["y"] <= beam_dp.design(often.spec, mechanism="input_noise").rmse["y"]
 

@@ -16,7 +16,7 @@ from beam_dp.jobs.gather import Gatherer
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
 from beam_dp.privacy import noise
-from beam_dp.privacy.bounding import ROW, Screen
+from beam_dp.privacy.bounding import ROW, BoundContributions
 from tests import support
 
 ALLOWANCE = support.ALLOWANCE
@@ -80,11 +80,11 @@ def test_any_split_keeps_what_trying_each_event_keeps(mechanism, kind, events, c
             expected[person, zone, period] -= 1
     rows = np.zeros(len(events), ROW)
     rows["period"], rows["zone"], rows["person"] = np.array(events, int).reshape(-1, 3).T
-    rows["count"], screen = 1, Screen(plan.spec, plan.prefilter)
-    usage, kept = screen.initial_state(), 0
+    rows["count"], bounding = 1, BoundContributions(plan.spec, plan.prefilter)
+    usage, kept = bounding.initial_state(), 0
     for low, high in zip([0, *sorted(cuts)], [*sorted(cuts), 41]):
         due = rows[(low <= rows["period"]) & (rows["period"] < high)]
-        usage, cells = screen.step(usage, due[::-1], Counter(), high)
+        usage, cells = bounding.step(usage, due[::-1], Counter(), high)
         kept = kept + cells.dense(range(3), 0, 41)
     assert (kept == expected.sum(0)).all()
 
@@ -146,11 +146,11 @@ def test_a_person_is_forgotten_when_the_unit_ends(bounds):
     plan = plan_for("zfe", "gaussian", bounds, "2024-01-02")
     frame = support.events(900, 960).assign(badge=np.arange(900) % 30)
     rows = Gatherer(plan.spec).add_pieces(read_table(frame, Decoder(plan.spec))).result().rows
-    screen, sizes = Screen(plan.spec, plan.prefilter), []
-    usage = screen.initial_state()
+    bounding, sizes = BoundContributions(plan.spec, plan.prefilter), []
+    usage = bounding.initial_state()
     for first, stop in [(0, 479), (479, 480), (480, 959), (959, 960)]:
         due = rows[(first <= rows["period"]) & (rows["period"] < stop)]
-        usage, _ = screen.step(usage, due, Counter(), stop)
+        usage, _ = bounding.step(usage, due, Counter(), stop)
         sizes.append(len(usage))
     assert sizes[0] > 30 < sizes[2] and sizes[1] == sizes[3] == 0
 

@@ -9,7 +9,7 @@ import beam_dp
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
-from beam_dp.privacy.bounding import ROW, Screen, to_rows
+from beam_dp.privacy.bounding import ROW, BoundContributions, to_rows
 from beam_dp.privacy.counting import Locator
 from tests import support
 
@@ -34,14 +34,16 @@ def one_at_a_time(rows, visits, gap, zones, events):
 def test_any_split_equals_a_plain_loop(events, visits, gap, zones, cuts):
     privacy = {"visits_per_zone": visits, "min_gap": gap, "zones_per_person": zones}
     outputs = {"y": {"zones": "all", "filter": {"type": "count"}}}
-    screen = Screen(support.make_spec(input={"person": "p"}, privacy=privacy, outputs=outputs))
+    bounding = BoundContributions(
+        support.make_spec(input={"person": "p"}, privacy=privacy, outputs=outputs)
+    )
     rows = np.array(
         [(bytes([person]), zone, period, b"", 0, 1, period, 0) for period, zone, person in events],
         ROW,
     )
-    usage, kept = screen.initial_state(), 0
+    usage, kept = bounding.initial_state(), 0
     for low, high in zip([0, *sorted(cuts)], [*sorted(cuts), 20]):
-        usage, cells = screen.step(
+        usage, cells = bounding.step(
             usage, rows[(low <= rows["period"]) & (rows["period"] < high)], Counter()
         )
         kept = kept + cells.dense(range(3), 0, 20)
@@ -61,10 +63,13 @@ def test_removing_any_one_bike_stays_within_the_bounds():
     document["input"]["person"] = "Bike ID"
     document["privacy"] |= {"visits_per_zone": 5, "min_gap": "1d", "zones_per_person": 2}
     spec = beam_dp.Spec.from_dict(document)
-    screen, rows = Screen(spec), gather(spec, pd.read_csv(support.real_log("citibike"))).rows
+    bounding, rows = (
+        BoundContributions(spec),
+        gather(spec, pd.read_csv(support.real_log("citibike"))).rows,
+    )
 
     def bounded(some):
-        return screen.step(screen.initial_state(), some, Counter())[1].dense(
+        return bounding.step(bounding.initial_state(), some, Counter())[1].dense(
             range(4), 0, spec.time.periods
         )
 
@@ -140,9 +145,11 @@ def test_merging_a_batch_keeps_what_its_single_events_keep(events, source, perio
     spec = support.make_spec(
         input={"person": "p"} | source, privacy=privacy, time=clock, outputs=outputs
     )
-    (piece,), screen = read_table(log, Decoder(spec)), Screen(spec)
+    (piece,), bounding = read_table(log, Decoder(spec)), BoundContributions(spec)
     single, merged = (
-        screen.step(screen.initial_state(), rows, Counter())[1].dense(range(spec.series), 0, 960)
+        bounding.step(bounding.initial_state(), rows, Counter())[1].dense(
+            range(len(spec.series)), 0, 960
+        )
         for merge in (False, True)
         for rows in [to_rows(piece.decoded.events, Locator(spec), spec, merge)]
     )

@@ -9,7 +9,6 @@ import beam_dp
 from beam_dp.privacy import prefilter
 from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, shift_of
 from beam_dp.privacy.sensitivity import column_bound
-from beam_dp.spec.types import Privacy
 from tests import support
 
 TAPS = st.lists(st.integers(-5, 5), min_size=1, max_size=3).filter(any).map(np.array)
@@ -52,7 +51,7 @@ def brute_force(channels, privacy, zones, periods):
 )
 def test_no_bound_is_below_brute_force(data, layout, visits, gap, zones_per_person):
     events = tuple(data.draw(st.integers(1, 3)) for _ in range(3))
-    privacy = Privacy(1, 1e-6, events, visits, gap, zones_per_person)
+    privacy = support.bounds(events, visits, gap, zones_per_person)
     feeds = {
         "diagonal": [[(0,)], [(1,)], [(2,)]],
         "pooled": [[(0, 1)], [(2,)]],
@@ -79,7 +78,7 @@ def test_no_bound_is_below_brute_force(data, layout, visits, gap, zones_per_pers
 def test_many_visits_are_bounded(taps, visits, gap):
     channels, privacy = (
         [Channel((Feed((0,), np.array(taps)),), 1.0)],
-        Privacy(1, 1e-6, (1,), visits, gap),
+        support.bounds((1,), visits, gap),
     )
     assert prefilter.shift_of(channels, privacy) ** 2 >= brute_force(channels, privacy, 1, 10)
 
@@ -158,7 +157,7 @@ def test_a_prefilter_with_too_little_noise_cannot_be_built():
 
 
 def test_correlations_summed_over_many_channels_do_not_overflow():
-    copies, privacy = 65_537, support.make_spec(privacy={"visits_per_zone": 2}).privacy
+    copies, privacy = 65_537, support.bounds([2], 2)
     channels = [Channel((Feed((0,), np.array([1 << 24])),), 1.0)] * copies
     exact = 2 * 2**24 * (2 * copies) ** 0.5  # two events in each of two periods
     assert exact <= shift_of(channels, privacy) <= exact * (1 + 1e-8)

@@ -34,7 +34,9 @@ def series(plan, rows, *columns):
     frame["time"] = support.START + support.PERIOD * frame["time"].astype(float)
     spec = plan.spec
     gathered = Gatherer(spec).add_pieces(read_table(frame, Decoder(spec))).result()
-    return gathered.screened(spec, plan.prefilter).dense(range(spec.series), 0, spec.time.periods)
+    return gathered.screened(spec, plan.prefilter).dense(
+        range(len(spec.series)), 0, spec.time.periods
+    )
 
 
 @NOISES

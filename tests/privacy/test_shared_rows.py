@@ -18,7 +18,7 @@ from beam_dp.logs.suspicions import doubts
 from beam_dp.logs.tables import read_table
 from beam_dp.plan.design import design_for_signal
 from beam_dp.privacy import guarantee
-from beam_dp.privacy.bounding import Screen
+from beam_dp.privacy.bounding import BoundContributions
 from beam_dp.spec import limits
 from tests import support
 from tests.privacy.test_allowance import size
@@ -162,7 +162,7 @@ def test_any_split_of_a_sequence_gives_the_same_counts(source):
         frame["time"] = support.START + support.PERIOD * frame["time"]
         frame["state"] = np.where(frame["n"] > 100, "ON", "OFF")
         whole = gathered(spec, frame).screened(spec).dense(range(3), 0, 6)
-        bound, total = Screen(spec), 0
+        bound, total = BoundContributions(spec), 0
         state = bound.initial_state()
         for first, stop in itertools.pairwise([0, *sorted(cuts), 6]):
             gatherer = Gatherer(spec, spec.time.instant(first), spec.time.instant(stop))

@@ -14,6 +14,7 @@ import beam_dp
 from beam_dp.evaluation.outlook import epsilon_for_visitor
 from beam_dp.privacy import accounting, calibration
 from beam_dp.privacy.allowance import Allowance
+from beam_dp.privacy.bounds import bounds_of
 from beam_dp.privacy.prefilter import Channel, Feed, calibrate
 from beam_dp.privacy.spacing import Spacing, reach_of
 from tests import support
@@ -122,7 +123,7 @@ def test_no_person_exceeds_the_bound_on_many_units(seed):
         privacy=limits | {"unit": unit, "value_range": [0, 1] if values else None},
         outputs=counts(),
     )
-    prefilter, units = random_filter(rng, spec.bounds), periods_by_unit(spec.time, unit, 9)
+    prefilter, units = random_filter(rng, bounds_of(spec)), periods_by_unit(spec.time, unit, 9)
     length = units[-1][-1] + 1
     each = responses(prefilter, length).reshape(4 * length, -1)
     options = [one_unit(rng, prefilter, own, length).reshape(300, -1) @ each for own in units]
@@ -168,7 +169,7 @@ def test_an_allowance_that_is_spread_out_meets_more_of_other_days(allowance, wit
     privacy = support.ALLOWANCE | {"allowance": allowance}
     spec = support.make_spec(time={"period": "1h"}, input={"person": "badge"}, privacy=privacy)
     taps = np.append(100, np.ones(720, int))
-    prefilter = calibrate([Channel((Feed((0,), taps),), 1)], spec.bounds)
+    prefilter = calibrate([Channel((Feed((0,), taps),), 1)], bounds_of(spec))
     zeros = np.zeros(24, int)
     day = Allowance(prefilter).keep(zeros, np.arange(24), zeros, zeros + 1)
     moved = np.linalg.norm(np.convolve(np.tile(day, 31), taps)) / prefilter.channels[0].sigma

@@ -142,7 +142,7 @@ class Adaptive(ZeroForcingMechanism):
         """With a model, it goes part of the way to Wiener's, if that gains enough."""
         if not brief.model or not Wiener().may_reshape(brief):
             return super().prefilter(brief)
-        start, loads = zero_forcing(brief.target, brief.spec.privacy)
+        start, loads = zero_forcing(brief.target, brief.bounds)
         search = Search(brief.target, start, loads, brief.model, 0)
         found = search.causal(_ZERO_FORCING_SHARE)
         undone = all(is_invertible(channel.feeds[0].taps) for channel in found.channels)

@@ -16,6 +16,7 @@ from beam_dp.spec.outages import Outages
 class Gaps:
     outages: Outages
     zones: list[int]
+    places: list[int]  # the zone of each of the series in `zones`
     stages: Sequence[fir.Stage]
 
     @staticmethod
@@ -28,12 +29,11 @@ class Gaps:
             stages.append(
                 fir.weighted_stage(channel, feed.zones, shares, fir.Kernel(taps[None, None]))
             )
-        return Gaps(
-            outages, sorted({zone for stage in stages for zone in stage.inputs[0][0]}), stages
-        )
+        series = sorted({zone for stage in stages for zone in stage.inputs[0][0]})
+        return Gaps(outages, series, prefilter.privacy.series.zones_of(series), stages)
 
     def lost(self, group: Group, stop: int, periods: int) -> np.ndarray:
         """Channels × the periods before `stop`."""
         first = max(stop - periods - fir.memory(self.stages), 0)
-        lost = 1 - self.outages.in_periods(self.zones, group.clock, first, stop - first)
+        lost = 1 - self.outages.in_periods(self.places, group.clock, first, stop - first)
         return fir.run_stages(self.stages, lost, self.zones, group.channels, periods)

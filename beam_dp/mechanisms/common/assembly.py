@@ -65,7 +65,8 @@ def make_prior(
         for feed in channel.feeds
     ]
     zones = sorted({zone for stage in expected + signal for zone in stage.inputs[0][0]})
-    return Prior(spec.time, model.profile.of(zones), zones, signal, expected, lead, spec.outages)
+    profile, places = model.profile.of(zones), spec.series.zones_of(zones)
+    return Prior(spec.time, profile, zones, signal, expected, lead, spec.outages, places)
 
 
 def make_finish(outputs: Sequence[int], spec: Spec, target: Target) -> Finish:

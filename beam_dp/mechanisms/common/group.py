@@ -75,6 +75,7 @@ class Prior:
     outputs: Sequence[Stage]  # the outputs' expected values, `lead` periods late
     lead: int
     outages: Outages | None
+    places: Sequence[int]  # the zone of each of the series in `zones`
 
     def run(
         self, stages: Sequence[Stage], rows: Sequence[int], stop: int, periods: int
@@ -83,7 +84,7 @@ class Prior:
         first = max(stop - periods - fir.memory(stages), 0)
         means = self.profile.at(self.clock.times(first, stop - first))
         if self.outages:
-            means = means * self.outages.in_periods(self.zones, self.clock, first, stop - first)
+            means = means * self.outages.in_periods(self.places, self.clock, first, stop - first)
         return run_stages(stages, fir.quantise(means), self.zones, rows, periods)
 
     def expected_outputs(self, outputs: Sequence[int], stop: int, periods: int) -> np.ndarray:

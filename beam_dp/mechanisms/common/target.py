@@ -154,7 +154,7 @@ def _measures(spec: Spec) -> tuple[list[Output], dict[int, int]]:
 
     Values are in units of half their range, so that an event weighs about the same in every output.
     """
-    measures, under, scale = list(spec.outputs), {}, spec.scale
+    measures, under, scale, series = list(spec.outputs), {}, spec.scale, spec.series
     for number, output in enumerate(spec.outputs):
         if output.statistic == "count" or not scale:
             continue
@@ -162,10 +162,11 @@ def _measures(spec: Spec) -> tuple[list[Output], dict[int, int]]:
             under[number] = len(measures)
             measures.append(output)
         middle = scale.middle / scale.step / scale.most * (output.statistic == "sum")
+        shares = (series.by_zone("events"), middle), (series.by_zone("values"), 1 / scale.most)
         terms = [
-            Term(tuple(z + shift for z in t.zones), tuple(w * share for w in t.weights), t.filter)
+            Term(tuple(int(of[z]) for z in t.zones), tuple(w * share for w in t.weights), t.filter)
             for t in output.terms
-            for shift, share in ((0, middle), (len(spec.zones), 1 / scale.most))
+            for of, share in shares
             if share
         ]
         measures[number] = dataclasses.replace(output, terms=tuple(terms))

@@ -38,7 +38,7 @@ class Wiener(Mechanism):
 
     def prefilter(self, brief: Brief) -> Prefilter:
         assert brief.model
-        start, loads = zero_forcing(brief.target, brief.spec.privacy)
+        start, loads = zero_forcing(brief.target, brief.bounds)
         if not self.may_reshape(brief):
             return start
         asked = brief.spec.mechanism
@@ -48,8 +48,7 @@ class Wiener(Mechanism):
 
     def may_reshape(self, brief: Brief) -> bool:
         """Whether G may differ from zero-forcing's. For Laplace noise, no filter beats G = I."""
-        spec = brief.spec
-        fixed = spec.privacy.noise == "laplace" or spec.mechanism.prefilter == "zero_forcing"
+        fixed = brief.bounds.noise == "laplace" or brief.spec.mechanism.prefilter == "zero_forcing"
         return not (fixed or self.must_invert(brief))
 
     def must_invert(self, brief: Brief) -> bool:

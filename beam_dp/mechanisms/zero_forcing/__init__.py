@@ -12,7 +12,7 @@ class ZeroForcingMechanism(Mechanism):
     label = "zero-forcing"
 
     def prefilter(self, brief: Brief) -> Prefilter:
-        return with_totals(brief.target, zero_forcing(brief.target, brief.spec.privacy)[0])
+        return with_totals(brief.target, zero_forcing(brief.target, brief.bounds)[0])
 
     def postfilter(self, brief: Brief, prefilter: Prefilter) -> Postfilter:
         filters = zero_force(range(len(brief.target.expectations)), brief, prefilter)

@@ -8,8 +8,8 @@ import numpy as np
 from beam_dp import spectra
 from beam_dp.convolution import fft_size
 from beam_dp.mechanisms.common.target import Entry
+from beam_dp.privacy.bounds import Bounds
 from beam_dp.privacy.sensitivity import column_bound, visits_bound
-from beam_dp.spec.types import Privacy
 
 TAP_NORM = 2.0**16
 LONGEST_INVERSE = 1 << 22
@@ -33,7 +33,7 @@ def to_integers(taps: np.ndarray) -> np.ndarray:
     return spectra.trim(np.rint(taps * (TAP_NORM / np.linalg.norm(taps))), 0).astype(np.int64)
 
 
-def identity(privacy: Privacy) -> np.ndarray:
+def identity(privacy: Bounds) -> np.ndarray:
     """G = I. Gaussian noise is rounded, so it needs a finer unit than one event."""
     return np.ones(1, np.int64) if privacy.noise == "laplace" else to_integers(np.ones(1))
 
@@ -52,7 +52,7 @@ def _root_of_sum(periods: int, exponent: float) -> np.ndarray:
     return np.cumprod(np.append(1, 1 - (1 - exponent) / np.arange(1, periods)))
 
 
-def _worst_visits(autocorrelation: np.ndarray, privacy: Privacy) -> np.ndarray:
+def _worst_visits(autocorrelation: np.ndarray, privacy: Bounds) -> np.ndarray:
     """The signed weight of each lag in a greedy version of the bound on repeat visits."""
     weights = np.zeros(len(autocorrelation))
     weights[0] = privacy.visits_per_zone
@@ -94,7 +94,7 @@ def noise_gain(entries: Sequence[Entry], taps: np.ndarray, horizon: int | None) 
     return total
 
 
-def plain_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
+def plain_factor(entries: Sequence[Entry], privacy: Bounds) -> Factor:
     """No pre-filter. For Laplace noise that is the best, as |G| ≤ ‖g‖₁ at every frequency."""
     taps, visits = identity(privacy), privacy.visits_per_zone
     horizon = max(shape.horizon or 0 for _, shape in entries) or None
@@ -102,7 +102,7 @@ def plain_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
     return Factor(taps, squared, noise_gain(entries, taps, horizon), np.ones(1))
 
 
-def best_factor(entries: Sequence[Entry], privacy: Privacy) -> Factor:
+def best_factor(entries: Sequence[Entry], privacy: Bounds) -> Factor:
     """|G|² = |F|₂, minimum phase.
 
     With repeat visits the worst person's visits have a spectrum W, Δ² is the mean of W·|G|², and

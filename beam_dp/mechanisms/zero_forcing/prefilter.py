@@ -11,9 +11,9 @@ from beam_dp.mechanisms.common.target import Entry, Shape, Target
 from beam_dp.mechanisms.zero_forcing import factor
 from beam_dp.mechanisms.zero_forcing.factor import Factor
 from beam_dp.privacy import noise
+from beam_dp.privacy.bounds import Bounds
 from beam_dp.privacy.prefilter import Channel, Feed, Prefilter, calibrate
-from beam_dp.privacy.sensitivity import by_kind, worst_person
-from beam_dp.spec.types import Privacy
+from beam_dp.privacy.sensitivity import worst_person
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,16 +25,14 @@ class Line:
     cost: float  # its output error, at unit sensitivity and unit noise
 
 
-def zero_forcing(target: Target, privacy: Privacy) -> tuple[Prefilter, list[np.ndarray]]:
+def zero_forcing(target: Target, privacy: Bounds) -> tuple[Prefilter, list[np.ndarray]]:
     """The best diagonal G, and each channel's load (see `Factor`)."""
     laplace = privacy.noise == "laplace"
     plain = functools.cache(lambda entries: factor.plain_factor(entries, privacy))
     best = plain if laplace else functools.cache(lambda each: factor.best_factor(each, privacy))
     alike: dict[tuple[object, ...], list[int]] = {}
     for zone, column in target.columns.items():
-        alike.setdefault((zone >= (privacy.values_from or math.inf), *column.items()), []).append(
-            zone
-        )
+        alike.setdefault((privacy.series[zone].sums, *column.items()), []).append(zone)
     layouts: list[list[tuple[int, ...]]] = [[(zone,) for zone in target.columns]]
     limited = (privacy.zones_per_person or math.inf) < len(target.columns)
     if (laplace or limited) and len(alike) < len(target.columns):
@@ -69,12 +67,12 @@ class Sharing:
     """Shares the guarantee out. A line's share is its (Δ/σ)ᵖ per event, where the noise is set
     by the ℓp norm: p is 2 for Gaussian noise, and 1 for Laplace noise."""
 
-    def __init__(self, lines: Sequence[Line], privacy: Privacy) -> None:
+    def __init__(self, lines: Sequence[Line], privacy: Bounds) -> None:
         self._privacy, self._power = privacy, 1 if privacy.noise == "laplace" else 2
         events = [sorted(privacy.events_per_visit[z] for z in line.zones)[::-1] for line in lines]
         limit = privacy.zones_per_person
         self._reach = [np.cumsum(each[:limit], dtype=float) ** self._power for each in events]
-        self._kinds = by_kind([line.zones[0] for line in lines], privacy)
+        self._kinds = privacy.series.split_by_sums([line.zones[0] for line in lines])
         self._costs = np.array([line.cost for line in lines])
 
     def error(self, shares: np.ndarray) -> float:

@@ -61,7 +61,7 @@ def with_totals(target: Target, diagonal: Prefilter) -> Prefilter:
     )
     if (
         privacy.noise == "laplace"
-        or privacy.values_from  # whose shares differ too much from those of counts
+        or privacy.series.has_values  # whose shares differ too much from those of counts
         or limit >= len(diagonal.zones)
         or not 0 < len(inside) <= _MOST_CHANNELS
     ):
