@@ -50,7 +50,7 @@ def first_state(plan: Plan, release_id: str, key: Key, private: bool) -> State:
         counts=np.zeros((len(plan.prefilter.zones), 0), np.int64),
         signal=np.zeros((len(plan.prefilter.channels), 0), np.int64),
         learnt=[],
-        usage=bounding.Screen(plan.spec).initial_state(),
+        usage=bounding.BoundContributions(plan.spec).initial_state(),
     )
 
 

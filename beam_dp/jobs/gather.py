@@ -25,7 +25,7 @@ class Gathered:
 
     def screened(self, spec: Spec, prefilter: Prefilter | None = None) -> Cells:
         """The final counts, for a pre-filter. Only an allowance needs one."""
-        screen = bounding.Screen(spec, prefilter)
+        screen = bounding.BoundContributions(spec, prefilter)
         _, kept = screen.step(screen.initial_state(), self.rows, self.notes)
         return merge_cells([self.cells, kept]) if len(kept) else self.cells
 
@@ -47,7 +47,7 @@ class Gatherer:
     def add(self, batch: EventBatch) -> None:
         batch = self._locator.select(batch, self.notes)
         self._suspicions.add(batch)
-        if batch.token is not None or bounding.needs_screening(self._spec):
+        if batch.token is not None or bounding.needs_bounding(self._spec):
             self._rows.append(bounding.to_rows(batch, self._locator, self._spec, merge=True))
         else:
             self._tally.add(self._locator.cells(batch))

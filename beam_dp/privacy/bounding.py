@@ -282,6 +282,3 @@ class BoundContributions:
             table["last"][at[active]] = period[found]
         most = np.array(privacy.events_per_visit)[visits["zone"]] * keep
         return table.compress(table["visits"] > 0), self._cut(visits, most)
-
-
-Screen, needs_screening, lanes_of = BoundContributions, needs_bounding, buckets_of

@@ -53,8 +53,8 @@ class CountEvents(beam.PTransform):
             stop, starts = spec.time.require_periods(), None
             lanes = lanes_for(read.size if read else 0)
             # An `Event` may have an id, whatever the spec says.
-            if not from_reader or bounding.needs_screening(spec):
-                usage = bounding.Screen(spec).initial_state()
+            if not from_reader or bounding.needs_bounding(spec):
+                usage = bounding.BoundContributions(spec).initial_state()
                 starts = stepping.starting(
                     events.pipeline, "Start", _fresh_lanes, usage, spec, stop, lanes
                 )
@@ -154,7 +154,7 @@ class Screen(Step):
 
     def __init__(self, plan: Plan, added_up: bool = False) -> None:
         """Its counts go to the shards, or in a stream to `AddUp`."""
-        self._screen = bounding.Screen(plan.spec, plan.prefilter)
+        self._screen = bounding.BoundContributions(plan.spec, plan.prefilter)
         self._shards = None if added_up else _zones_by_shard(plan)
 
     def run(

@@ -39,7 +39,7 @@ def lanes_for(size: int) -> int:
 
 
 def by_lane(rows: np.ndarray, spec: Spec, lanes: int) -> list[np.ndarray]:
-    return _shares(rows, bounding.lanes_of(rows, lanes, spec), lanes)
+    return _shares(rows, bounding.buckets_of(rows, lanes, spec), lanes)
 
 
 def _shares(rows: np.ndarray, homes: np.ndarray, lanes: int) -> list[np.ndarray]:
@@ -53,7 +53,7 @@ def packed_by_lane(rows: np.ndarray, spec: Spec, lanes: int) -> Iterator[tuple[i
     if len(rows):
         words = rows.view(np.uint32).reshape(len(rows), _WORDS)
         used = np.flatnonzero(np.bitwise_or.reduce(words))
-        shares = _shares(words.take(used, axis=1), bounding.lanes_of(rows, lanes, spec), lanes)
+        shares = _shares(words.take(used, axis=1), bounding.buckets_of(rows, lanes, spec), lanes)
         yield from ((lane, (used, own)) for lane, own in enumerate(shares) if len(own))
 
 
@@ -66,7 +66,7 @@ def unpacked(share: Packed | np.ndarray) -> np.ndarray:
 
 
 def screened(
-    screen: bounding.Screen, usage: np.ndarray, rows: Sequence[np.ndarray], stop: int
+    screen: bounding.BoundContributions, usage: np.ndarray, rows: Sequence[np.ndarray], stop: int
 ) -> tuple[np.ndarray, Cells]:
     notes: Counter[str] = Counter()
     result = screen.step(usage, joined(rows, bounding.ROW), notes, stop)
@@ -126,7 +126,7 @@ class _CloseFn(beam.DoFn):
 
     def __init__(self, plan: Plan, backlog: int, marked: bool) -> None:
         self._clock, self._backlog, self._marked = plan.spec.time, backlog, marked
-        self._screen = bounding.Screen(plan.spec, plan.prefilter)
+        self._screen = bounding.BoundContributions(plan.spec, plan.prefilter)
 
     def _next_stop(self, closed: int) -> int:
         stop = max(closed + 1, min(closed + _CATCH_UP_PERIODS, self._backlog))
