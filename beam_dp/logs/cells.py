@@ -86,7 +86,9 @@ def _cell(scalar: pa.Scalar) -> Any:
     try:
         return scalar.as_py()
     except UnicodeError:
-        return scalar.as_buffer().to_pybytes()
+        if isinstance(scalar, pa.ExtensionScalar):
+            return _cell(scalar.value)
+        return scalar.as_buffer().to_pybytes() if isinstance(scalar, pa.BinaryScalar) else None
     except (OverflowError, ValueError):  # a date that Python cannot hold
         return None
 
@@ -105,7 +107,7 @@ def to_text(column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         return to_text(column.dictionary).take(column.indices)
     if isinstance(column, pa.ExtensionArray):
-        return pa.array([v if v is None else str(v) for v in column.to_pylist()], pa.string())
+        return pa.array([v if v is None else str(v) for v in to_objects(column)], pa.string())
     with contextlib.suppress(pa.ArrowInvalid):
         text = column.cast(pa.string())
         text.validate(full=True)

@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from beam_dp.errors import BeamDpError
 from beam_dp.logs import cells, timestamps, values
-from beam_dp.logs.bad_rows import ROUNDED as ROUNDED
 from beam_dp.logs.bad_rows import Faults
 from beam_dp.logs.cells import map_distinct
 from beam_dp.logs.columns import Wanted
@@ -69,15 +68,12 @@ class Decoder:
                 f"{place} is no file, so input.sensor cannot be $file. Name a column."
             )
         try:
-            decoded = self._decode(columns)
+            return self._decode(columns)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
             raise BeamDpError(
                 f"{place}: a column has a type that cannot be used ({error}). Name plain text, "
                 "number or time columns under input."
             ) from None
-        if decoded.unskippable and self._file is not None and self.spec.input.on_bad_rows == "skip":
-            raise BeamDpError(f"{place}: {decoded.unskippable[1]}.")
-        return decoded
 
     def _decode(self, columns: Columns) -> Decoded:
         source, faults, notes = self.spec.input, Faults(columns), Counter[str]()

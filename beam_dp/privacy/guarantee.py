@@ -52,7 +52,9 @@ def _bounds(spec: Spec) -> str:
 
 def _about_rows(spec: Spec) -> Iterator[str]:
     """What the bounds take for granted about the way that the log was written."""
-    source = spec.input
+    source, clock = spec.input, spec.time
+    if not source.person and clock_changes(clock.timezone, clock.start, clock.foreseen):
+        yield "In a log with no offsets, the hour that occurs twice is one hour for these bounds."
     if source.changes:
         yield "Every row that a person causes is one of their events, whether it matches or not."
     if shared_rows.are_shared(source):

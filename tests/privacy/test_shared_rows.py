@@ -187,6 +187,11 @@ def test_a_count_that_may_mean_thousands_is_never_skipped(count, source, tmp_pat
     assert "<5" in guarantee.cautions(support.make_spec(input=source))[0]
 
 
+def test_a_table_stops_at_such_a_count_too():
+    with pytest.raises(BeamDpError, match="never skipped"):
+        counted(plan_for(SKIP), ["999", "1,000"])
+
+
 def test_a_row_of_one_person_is_skipped_whatever_its_count(tmp_path):
     log = tmp_path / "log.csv"
     log.write_text("time,sensor,n,p\n2024-01-01,m3,1,a\n2024-01-01,m3,1.000,b\n")
