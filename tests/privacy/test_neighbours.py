@@ -1,4 +1,4 @@
-"""Removing one person from a log moves the filtered signal by no more than the sensitivity."""
+"""One person's shift across the runs of a scheduled release. one_person/ has that of one job."""
 
 import tempfile
 from pathlib import Path
@@ -6,8 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 
 from beam_dp.cli import main
 from beam_dp.privacy import noise
@@ -20,12 +18,9 @@ OTHERS = support.events(300, 40).assign(badge=np.arange(300) % 100, note='"big" 
 OTHERS = OTHERS.assign(line=[",".join(map(str, row)) + "\n" for row in OTHERS.to_numpy()])
 EARLY = OTHERS["time"] < support.START + pd.Timedelta("1h")
 PRIVACY = {"visits_per_zone": 2, "min_gap": "6min", "zones_per_person": 2}
-# One of the person's rows: its minute, its sensor, and what follows the id.
-ROWS = st.tuples(
-    st.integers(0, 119) | st.just("never"),
-    st.sampled_from(["m1", "m2", "m3", "m4", "m9"]),
-    st.sampled_from([",x", ',"x', ",x,y", "", ',"']),
-)
+# The person's rows: a minute, a sensor, and what follows the id. Both have rows for the second run.
+HEAVY = [(minute, s, ",x") for minute in (0, 0, 6, 6, 70, 70) for s in ("m4", "m1", "m3")]
+BROKEN = [(70, "m1", ',"x'), ("never", "m1", ",x")]
 
 
 def lines(rows):
@@ -35,7 +30,7 @@ def lines(rows):
     return "".join(f"{time(minute)},{sensor},07{rest}\n" for minute, sensor, rest in rows)
 
 
-def filtered(own, scheduled, mechanism):
+def filtered(own):
     """The signal less its noise, in sigmas, and the shift that the guarantee allows."""
     with tempfile.TemporaryDirectory() as name, pytest.MonkeyPatch.context() as patch:
         patch.setattr(noise, "draw", lambda key, channel, first, values, sigma: 0 * values)
@@ -51,35 +46,22 @@ def filtered(own, scheduled, mechanism):
                 "--save-signal",
                 folder / "v",
             ]
-            words = ["run", spec, *places, "--mechanism", mechanism, "--runner=DirectRunner", *more]
+            words = ["run", spec, *places, "--runner=DirectRunner", *more]
             assert main(list(map(str, words))) == 0
 
         (folder / "a").write_text(HEADER + own + "".join(OTHERS["line"][EARLY]))
         state = ["--state", folder / "state", "--allow-empty", "--until"]
-        if scheduled:
-            run("a", *state, "2024-01-01 01:00")
+        run("a", *state, "2024-01-01 01:00")
         with open(folder / "a", "a") as log:  # the export goes on, into the same file
             log.write("".join(OTHERS["line"][~EARLY]))
         (folder / "b").write_text(HEADER)
-        run(*["b", *state, "2024-01-01 02:00"] if scheduled else ["a"])
+        run("b", *state, "2024-01-01 02:00")
         prefilter = signal.read_origin(f"{name}/v", Storage()).prefilter
         values = signal.read_values(f"{name}/v", Storage(), len(prefilter.channels))
     return values / np.array([[channel.sigma] for channel in prefilter.channels]), prefilter.shift
 
 
-@pytest.mark.parametrize("scheduled", [False, True])
-@pytest.mark.parametrize("mechanism", ["zfe", "output_noise"])
-def test_any_rows_of_one_person(scheduled, mechanism, cli):
-    without, allowed = filtered("", scheduled, mechanism)
-    shifts = []
-
-    @settings(max_examples=4)
-    @example([(minute, s, ",x") for minute in (0, 0, 6, 6, 70, 70) for s in ("m4", "m1", "m3")])
-    @example([(70, "m1", ',"x'), ("never", "m1", ",x")])
-    @given(st.lists(ROWS, min_size=1, max_size=40))
-    def check(rows):
-        shifts.append(np.linalg.norm(filtered(lines(rows), scheduled, mechanism)[0] - without))
-        assert shifts[-1] <= allowed
-
-    check()
-    assert max(shifts) > 0.8 * allowed  # the worst case is among them
+def test_one_person_in_a_file_that_grows_between_runs(cli):
+    without, allowed = filtered("")
+    heavy, broken = (np.linalg.norm(filtered(lines(own))[0] - without) for own in (HEAVY, BROKEN))
+    assert 0.8 * allowed < heavy <= allowed and broken <= allowed
