@@ -150,8 +150,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     audit = command(
         "audit",
-        "attack the pre-filter and noise, to check the guarantee",
+        "attack the noise, and the reading of your log, to check the guarantee",
         "spec --mechanism --model --json --insecure-seed",
+    )
+    audit.add_argument(
+        "--input",
+        **_HISTORY | {"help": "also take people out of this log; shows raw data, spends nothing"},
     )
     audit.add_argument(
         "--trials", type=int, default=4000, metavar="N", help="per input; default: 4000"
