@@ -151,6 +151,11 @@ def test_a_reader_that_takes_a_note_for_rows_is_caught(block, tmp_path, monkeypa
     assert (fault.kind, fault.who, fault.rows) == ("oddest", "130", 1) and fault.shift >= 3
 
 
+def test_a_warning_about_the_log_is_given_once(audit_command):
+    log = CROWD.assign(note=CROWD["note"].where(CROWD.index != 5, CROWD[:3].to_csv(index=False)))
+    assert audit_command(log.to_csv(index=False)).err.count("look like rows") == 1
+
+
 def test_bounding_that_keeps_too_much_is_caught(tmp_path, monkeypatch):
     log = CROWD.assign(badge=CROWD["badge"].where(CROWD.index % 2 == 0, 7)).to_csv(index=False)
     assert audit_of(tmp_path, log, support.ALLOWANCE, person="badge").largest_shift > 0.99

@@ -9,11 +9,13 @@ All that is found here is raw data. No noise is drawn, and nothing is published.
     people.py  whom to take out, and which rows that changes
 """
 
+import contextlib
 import dataclasses
 import itertools
+import logging
 import tempfile
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -77,13 +79,24 @@ def audit_log(
         people = choose_people(index, plan.spec, np.random.default_rng(seed))
         removals: list[Removal] = []
         deadline = time.monotonic() + SECONDS
-        with progress.counting("Taking people out", PEOPLE) as advance:
+        with progress.counting("Taking people out", PEOPLE) as advance, _no_warnings():
             for person in itertools.islice(people, PEOPLE):
                 removals.append(log.without(person, index.by_file(person.edits)))
                 advance(1)
                 if len(removals) >= len(KINDS) and time.monotonic() > deadline:
                     break
     return LogAudit(len(index.unit), removals)
+
+
+@contextlib.contextmanager
+def _no_warnings() -> Iterator[None]:
+    """The readers have warned of the log itself, and would do so again for each copy."""
+    logger, silence = logging.getLogger("beam_dp"), lambda _: False
+    logger.addFilter(silence)
+    try:
+        yield
+    finally:
+        logger.removeFilter(silence)
 
 
 class _Log:
@@ -93,16 +106,16 @@ class _Log:
         self._plan, self._folder = plan, folder
         self._decoder = Decoder(plan.spec)
         sources = [each for path in found for each in copies.unzipped(path, storage)]
-        self._events = [self._read(path, own) for path, own in sources]
+        self._events = [self._read(path, found.get(path, 0), own) for path, own in sources]
         self._counts = self._count(self._events)
         self.files: list[RowFile] = [
             copies.open_rows(path, own, self._decoder, folder / f"{number}.unpacked")
             for number, (path, own) in enumerate(sources)
         ]
 
-    def _read(self, path: str, storage: Storage) -> list[EventBatch]:
+    def _read(self, path: str, size: int, storage: Storage) -> list[EventBatch]:
         batches = []
-        for piece in reading.read_files({path: 0}, self._decoder, storage):
+        for piece in reading.read_files({path: size}, self._decoder, storage):
             stop_at_bad_rows(piece, self._plan.spec)
             batches.append(piece.decoded.events)
         return batches
@@ -124,7 +137,7 @@ class _Log:
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 file.write(copy, own)
                 try:
-                    events[number] = self._read(str(copy), Storage())
+                    events[number] = self._read(str(copy), copy.stat().st_size, Storage())
                 except BeamDpError as error:
                     return None, str(error).replace(str(copy), file.path)
         periods = self._plan.spec.time.periods

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_dp.evaluation.removal.copies.base import Changes, Edits
-from beam_dp.evaluation.removal.index import Index, units_of, zones_of
+from beam_dp.evaluation.removal.index import Index, sensor_zones, units_of
 from beam_dp.logs import values
 from beam_dp.privacy import sequences, shared_rows
 from beam_dp.privacy.sorting import starts
@@ -32,7 +32,7 @@ class AssumedPeople:
         if source.cumulative:
             self._runs, amounts = _registers(events, source)
         self._amounts = amounts * events["is_used"]
-        self._zone = zones_of(spec)[events["sensor"]]
+        self._zone = sensor_zones(spec)[events["sensor"]]
         self._period = spec.stated_time.period_of(events["time"])
         self._unit = units_of(events["time"], spec)
         self._usable = np.flatnonzero(self._amounts)

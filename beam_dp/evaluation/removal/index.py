@@ -123,11 +123,11 @@ def _describe(batch: Batch, decoder: Decoder, path: str) -> tuple[list[np.ndarra
     events["token"] = 0 if found.token is None else _shortened(found.token)
     locator = Locator(spec)
     events["is_used"] = locator.keeps(found) & locator.is_due(found)
-    events["is_used"] &= np.isin(zones_of(spec)[np.maximum(found.sensor, 0)], spec.used_zones)
+    events["is_used"] &= np.isin(sensor_zones(spec)[np.maximum(found.sensor, 0)], spec.used_zones)
     return [person, unit, oddness + _FOR_A_BAD_ROW * is_bad, is_bad], events[found.sensor >= 0]
 
 
-def zones_of(spec: Spec) -> np.ndarray:
+def sensor_zones(spec: Spec) -> np.ndarray:
     """The zone of each sensor."""
     return np.repeat(np.arange(len(spec.zones)), list(map(len, spec.zones.values())))
 
