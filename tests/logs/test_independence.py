@@ -274,3 +274,12 @@ def test_the_function_without_beam_takes_columns_of_mixed_types():
         )
         == 1
     )
+
+
+@pytest.mark.parametrize("added", [f'{T};;"a,b"', f"{T};", "never;;x"])
+def test_a_comma_in_a_table_of_times_with_semicolons_and_no_header(added):
+    spec = spec_with(wide="times", columns=["a", "007", "note"], time=None, sensor=None)
+    rows = [f";{t};x" for t in TIMES]
+    assert_one_row_apart(
+        *(in_file(spec, "\n".join(log).encode()) for log in (rows, [*rows, added]))
+    )

@@ -93,6 +93,14 @@ class DelimitedRows:
         name = "/".join(fields[places[part]] for part in sensor if part in places)
         return any(mark in name for mark in self._others) and not self._decoder.knows(name)
 
+    def _may_be_by(self, dialect: Dialect, line: str) -> bool:
+        """A ragged row fits any delimiter, and has no one time to tell by. So it goes by the first
+        that gives it all its fields, or else by the first that it has."""
+        if not dialect.ragged or len(self.dialects) == 1:
+            return True
+        full = (d for d in self.dialects if len(split_fields(line, d.delimiter)[0]) == len(d.names))
+        return dialect is next(full, self._likely(line))
+
     def read(self, lines: Mapping[int, str]) -> tuple[dict[int, Row], dict[int, Row], set[int]]:
         """The lines that are rows, those that would be but for their time, and those in doubt."""
         rows: dict[int, Row] = {}
@@ -101,7 +109,7 @@ class DelimitedRows:
         for dialect in [*self.dialects, *self._numbered]:
             found, may_rival = {}, self.has_rivals and not dialect.numbered
             for number, line in lines.items():
-                if number not in rows or may_rival:
+                if (number not in rows or may_rival) and self._may_be_by(dialect, line):
                     fields, unclosed = split_fields(line, dialect.delimiter)
                     row = None if unclosed else dialect.pick(fields)
                     if row and not self._is_mis_split(dialect, fields):
