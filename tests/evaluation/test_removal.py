@@ -114,6 +114,8 @@ def test_people_are_made_up_within_the_assumed_limits(kind, writer, tmp_path):
         ({"round_counts": True}, ["2,5", "1"], ["1,5", "1"]),
         # A false reading stays, and so do those after a reset.
         ({"cumulative": True}, [500, 501, 590, 0, 591, 3, 9], [500, 501, 589, 0, 590, 3, 9]),
+        # A rise of 0.6 holds no whole event, though it passes a whole number.
+        ({"cumulative": True, "round_counts": True}, [0.7, 1.3, 2.4], [0.7, 1.3, 1.4]),
     ],
 )
 def test_the_heaviest_person_is_one_event_less(source, before, after, tmp_path, monkeypatch):
@@ -224,6 +226,10 @@ def test_a_fault_in_the_copy_is_not_blamed_on_the_release(audit_command, monkeyp
 )
 def test_a_log_that_tests_nothing_does_not_pass(log, words, audit_command):
     assert words in audit_command(log, status=2).err
+
+
+def test_nor_does_one_whose_counts_are_all_zero(audit_command):
+    assert "nobody to take out" in audit_command(readings([0, 0]), status=2, count="n").err
 
 
 @pytest.mark.parametrize("is_ended", [False, True])

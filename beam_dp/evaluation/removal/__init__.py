@@ -24,7 +24,7 @@ from beam_dp import progress
 from beam_dp.errors import BeamDpError, listing
 from beam_dp.evaluation.removal import copies
 from beam_dp.evaluation.removal.copies.base import Edits, RowFile
-from beam_dp.evaluation.removal.index import build_index
+from beam_dp.evaluation.removal.index import NOBODY, build_index
 from beam_dp.evaluation.removal.people import KINDS, Person, choose_people
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.logs import reading
@@ -85,6 +85,8 @@ def audit_log(
                 advance(1)
                 if len(removals) >= len(KINDS) and time.monotonic() > deadline:
                     break
+    if not removals:
+        raise BeamDpError(NOBODY)
     return LogAudit(len(index.unit), removals)
 
 

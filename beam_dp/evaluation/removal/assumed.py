@@ -31,7 +31,7 @@ class AssumedPeople:
         amounts = events["amount"]
         if source.cumulative:
             self._runs, amounts = _registers(events, source)
-        self._amounts = amounts * events["is_used"]
+        self._amounts = amounts.astype(np.int64) * events["is_used"]  # whole events only
         self._zone = sensor_zones(spec)[events["sensor"]]
         self._period = spec.stated_time.period_of(events["time"])
         self._unit = units_of(events["time"], spec)
@@ -141,7 +141,7 @@ def _registers(events: np.ndarray, source: Input) -> tuple[np.ndarray, np.ndarra
             previous[after] = max(previous[after], previous[fall])
         else:
             is_reset[fall] = True
-    runs, rises = np.zeros((2, len(reading)), np.int64)
+    runs, rises = np.zeros(len(reading), np.int64), np.zeros(len(reading))
     runs[order], rises[order] = np.cumsum(is_reset), np.maximum(reading - previous, 0) * ~is_first
     return runs, rises
 

@@ -12,16 +12,20 @@ from beam_dp.errors import BeamDpError
 from beam_dp.evaluation.removal.copies.base import Batch, Edits, RowFile
 from beam_dp.logs import cells, timestamps, values
 from beam_dp.logs.rows import Decoder
-from beam_dp.privacy.counting import Locator
+from beam_dp.privacy.counting import MILLION, Locator
 from beam_dp.spec.types import Spec
 
 NO_UNIT = timestamps.BAD  # of a row whose time cannot be read
+NOBODY = (
+    "No event of the log falls in the range and zones, so there is nobody to take out. "
+    "`beam-dp check` shows what it holds."
+)
 EVENT = np.dtype(
     [
         ("row", "<i8"),
         ("time", "<i8"),
         ("sensor", "<i4"),
-        ("amount", "<i8"),  # how many events, or a register's reading
+        ("amount", "<f8"),  # how many events, or a register's reading with its decimals
         ("token", "<i8"),  # from `input.id`, or 0
         ("is_used", "?"),  # whether it is in the range, and in a zone that feeds an output
     ]
@@ -74,10 +78,7 @@ def build_index(files: Sequence[RowFile], spec: Spec) -> Index:
             if spec.input.person:
                 names.append(cells.to_text(batch.columns[spec.input.person]))
     if not any(each["is_used"].any() for each in events):
-        raise BeamDpError(
-            "No event of the log falls in the range and zones, so there is nobody to take out. "
-            "`beam-dp check` shows what it holds."
-        )
+        raise BeamDpError(NOBODY)
     person, unit, oddness, is_bad = map(np.concatenate, zip(*rows))
     return Index(
         [file.path for file in files],
@@ -120,6 +121,8 @@ def _describe(batch: Batch, decoder: Decoder, path: str) -> tuple[list[np.ndarra
     events["row"], events["time"], events["sensor"] = decoded.origins(), found.time, found.sensor
     amounts = found.value if spec.input.cumulative else found.count
     events["amount"] = 1 if amounts is None else amounts
+    if found.millionths is not None:
+        events["amount"] += found.millionths / MILLION
     events["token"] = 0 if found.token is None else _shortened(found.token)
     locator = Locator(spec)
     events["is_used"] = locator.keeps(found) & locator.is_due(found)
