@@ -33,14 +33,15 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
 
 
 @contextlib.contextmanager
-def locked(path: Path, busy: str | None = None) -> Iterator[None]:
+def locked(path: Path, busy: str | None = None, shared: bool = False) -> Iterator[None]:
     """Holds a lock that dies with the process. Waits for it, unless a `busy` message is given."""
     import fcntl  # POSIX only, and only scheduled runs and ledgers need it
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "rb") as file:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
+            kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+            fcntl.flock(file, kind | (fcntl.LOCK_NB if busy else 0))
         except BlockingIOError:
             raise BeamDpError(busy) from None
         yield

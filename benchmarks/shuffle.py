@@ -8,7 +8,7 @@ from typing import Any
 
 from beam_dp import cli
 from beam_dp.store import encoding
-from beam_dp.transforms import stepping
+from beam_dp.transforms.runtime import keyed_step
 from beam_dp.transforms.sinks import parquet
 from benchmarks import measure
 from benchmarks.measure import at_most, show
@@ -16,7 +16,7 @@ from benchmarks.workloads import Workloads
 from testbed import flink
 
 _ZONES, _EVENTS, _DAYS = 1024, 12_000_000, 7
-_STEPS = {"Screen": "people", "Noise": "counts", "_Estimate": "signal", "Write": "rows"}
+_STEPS = {"BoundContributions": "people", "Noise": "counts", "Estimate": "signal", "Write": "rows"}
 
 
 def _job(work: Workloads, times: int) -> list[object]:
@@ -59,15 +59,15 @@ def _run_and_weigh(words: list[str]) -> int:
 
     def weighing(function: Callable[..., Any], name: Callable[[Any], str], at: int) -> Any:
         def weighed(*arguments: Any) -> Any:
-            parts: Iterable[Any] = arguments[at]
-            sizes[name(arguments[0])].append(sum(len(encoding.encode(part)) for part in parts))
+            messages: Iterable[Any] = arguments[at]
+            sizes[name(arguments[0])].append(sum(len(encoding.encode(each)) for each in messages))
             return function(*arguments)
 
         return weighed
 
-    whole = weighing(stepping._StepFn._whole, lambda fn: type(fn._step).__name__, 2)
-    stepping._StepFn._whole = whole  # type: ignore[method-assign]
-    parquet._to_parquet = weighing(parquet._to_parquet, lambda _: "Write", 1)
+    whole = weighing(keyed_step._StepFn._run_group, lambda fn: type(fn.step).__name__, 2)
+    keyed_step._StepFn._run_group = whole  # type: ignore[method-assign]
+    parquet._complete_periods = weighing(parquet._complete_periods, lambda _: "Write", 1)
     status = cli.main(words)
     print(json.dumps(sizes))
     return status

@@ -6,7 +6,7 @@ pipeline:
     - type: ReadEvents
       config: {source: logs/*.csv, spec: office.yaml}
     - type: PrivateFilter
-      config: {spec: office.yaml}  # also: model, mechanism, secret, save_signal
+      config: {spec: office.yaml}  # also: model, mechanism, state, until, times, save_signal
     - type: WriteRelease
       config: {destination: out}
 

@@ -83,7 +83,7 @@ class Queue:
         admin = AdminClient(broker.client)
         admin.create_topics([NewTopic(self.name, partitions)])[self.name].result()
         self._producer = Producer(broker.client | {"enable.idempotence": True})
-        self._client = broker.client
+        self.client = broker.client
 
     def publish(self, messages: Iterable[object]) -> None:
         for message in messages:
@@ -99,7 +99,7 @@ class Queue:
     def consumer(self) -> Any:
         """From the beginning. It gives an error for each partition at its end."""
         own = {"group.id": "test", "enable.auto.commit": False, "enable.partition.eof": True}
-        consumer = Consumer(self._client | own | {"fetch.queue.backoff.ms": 10})
+        consumer = Consumer(self.client | own | {"fetch.queue.backoff.ms": 10})
         consumer.assign(
             [TopicPartition(self.name, n, OFFSET_BEGINNING) for n in range(self._partitions)]
         )

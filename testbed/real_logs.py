@@ -29,7 +29,7 @@ SHARED = ROOT.parent / "shared"
 def read_counts(spec: beam_dp.Spec, *paths: Path) -> np.ndarray:
     """The counts that the readers find in files: zones × periods."""
     gathered = Gatherer(spec).add_pieces(_pieces(spec, paths)).result()
-    return gathered.screened(spec, bounding_prefilter(spec)).dense(
+    return gathered.bounded(spec, bounding_prefilter(spec)).dense(
         range(len(spec.zones)), 0, spec.time.require_periods()
     )
 

@@ -85,3 +85,11 @@ def prism_server(log: Path) -> Iterator[list[str]]:
 
 def command(*words: object) -> list[str]:
     return [sys.executable, "-m", "beam_dp", *map(str, words)]
+
+
+def released(commit: str, folder: Path) -> dict[str, Any]:
+    """Options for `running`, with which `command` runs an earlier release from the history."""
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", commit, "beam_dp"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}}

@@ -84,3 +84,11 @@ def test_the_scheduled_job_makes_up_a_missed_night(python, tmp_path):
     plan = beam_dp.design(beam_dp.Spec.from_file(tmp_path / "office.yaml"))
     log = pd.concat(map(pd.read_csv, (tmp_path / "logs").iterdir()))
     support.assert_same_release(tmp_path / "out", beam_dp.release(plan, log, insecure_seed=1))
+
+
+def test_beam_yaml_makes_scheduled_runs(python, tmp_path):
+    text = (PIPELINES / "beam-yaml.yaml").read_text()
+    scheduled = "{spec: office.yaml, state: state, until: 2024-01-02}  #"
+    (tmp_path / "job.yaml").write_text(text.replace("{spec: office.yaml}  #", scheduled))
+    python("-m", "apache_beam.yaml.main", "--yaml_pipeline_file=job.yaml")
+    assert len(pd.read_parquet(tmp_path / "out")) == 960 and (tmp_path / "state/state.bin").exists()

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import beam_dp
+from beam_dp.privacy import keys
 from tests import support
 
 
@@ -25,7 +26,8 @@ def assert_values(folder, rows):
         assert found[column].tolist() == pytest.approx(expected[column].tolist(), abs=1e-3)
 
 
-def test_a_state_and_its_release_go_on_with_the_same_noise(stored, cli):
+def test_a_state_and_its_release_go_on_with_the_same_noise(stored, cli, monkeypatch):
+    monkeypatch.setattr(keys, "for_one_commit", lambda key: key)  # so that the values are known
     cli(
         "run",
         "spec.yaml",

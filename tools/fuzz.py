@@ -109,9 +109,7 @@ def one_input(data: bytes) -> None:
         assert quick == slow or not (quick and slow), (quick, slow)
     elif kind == _MESSAGES:
         sent = content.split(b"\n")
-        MessageDecoder(_SPECS[3], 0).decode(
-            Messages(sent, np.zeros(len(sent), int), [""] * len(sent))
-        )
+        MessageDecoder(_SPECS[3]).decode(Messages(sent, np.zeros(len(sent), int), [""] * len(sent)))
     elif kind == _AS_SPEC:
         with contextlib.suppress(beam_dp.BeamDpError):
             _spec(content)

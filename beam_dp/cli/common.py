@@ -23,7 +23,7 @@ LOG = logging.getLogger("beam_dp")
 def storage_for(*paths: str) -> Storage:
     """Imports Beam only for a path that needs it."""
     if any(map(is_remote, paths)):
-        from beam_dp.transforms.storage import STORAGE
+        from beam_dp.transforms.runtime.storage import STORAGE
 
         return STORAGE
     return Storage()

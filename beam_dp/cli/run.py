@@ -8,17 +8,17 @@ from beam_dp.cli import common
 from beam_dp.errors import BeamDpError, listing
 from beam_dp.jobs import gather
 from beam_dp.jobs.engine import MISFIT
-from beam_dp.jobs.scheduled import Outcome
 from beam_dp.logs import reading
 from beam_dp.logs.suspicions import doubts
 from beam_dp.privacy import guarantee
 from beam_dp.spec.clock import parse_instant
 from beam_dp.spec.types import Spec
 from beam_dp.store.layout import Layout
-from beam_dp.transforms import context
-from beam_dp.transforms.launch.job import Job, run
-from beam_dp.transforms.launch.options import Runner, choose_runner
-from beam_dp.transforms.storage import STORAGE
+from beam_dp.transforms.launch import with_state, without_state
+from beam_dp.transforms.launch.job import Job, Outcome
+from beam_dp.transforms.launch.options import choose_runner
+from beam_dp.transforms.runtime import metrics
+from beam_dp.transforms.runtime.storage import STORAGE
 
 _NOT_PRIVATE = (
     "This release is NOT PRIVATE: its noise, or that of the signal behind its model, comes from "
@@ -53,14 +53,16 @@ def _parse(arguments: argparse.Namespace) -> Job:
 def main(arguments: argparse.Namespace) -> None:
     job = _parse(arguments)
     own = [f"--{name.replace('_', '-')}" for name in vars(arguments)]
-    runner = choose_runner(arguments.beam_options, job.streaming, own)
-    for caution in _cautions(job, runner):
+    runner = choose_runner(
+        arguments.beam_options, own, streaming=job.streaming, has_state=bool(job.state)
+    )
+    for caution in _cautions(job):
         common.LOG.warning(caution)
     if job.folder and not job.state and job.folder.finish_interrupted():
         print(f"Completed the release that an interrupted job had committed to {job.folder.path}.")
         return
     with contextlib.nullcontext() if job.streaming else _progress(job):
-        outcome = run(job, runner)
+        outcome = (with_state if job.state else without_state).run(job, runner)
     if outcome:
         _tell(job, outcome)
     elif runner.option("dry_run"):
@@ -69,7 +71,7 @@ def main(arguments: argparse.Namespace) -> None:
         print("Saved the template. Each launch of it is a new release, and spends privacy.")
 
 
-def _cautions(job: Job, runner: Runner) -> Iterator[str]:
+def _cautions(job: Job) -> Iterator[str]:
     yield from guarantee.cautions(job.spec)
     if job.streaming and not job.spec.time.lateness:
         yield "time.lateness is 0, so an event in transit when its period ends is dropped."
@@ -79,11 +81,6 @@ def _cautions(job: Job, runner: Runner) -> Iterator[str]:
             f"every period from {job.spec.time.label(0)} on with new noise, and lacks the events "
             "that this job has read."
         )
-    if runner.may_be_flink and not (job.streaming or job.keeps_its_key) and job.topic:
-        yield (
-            "If the cluster restarts this job, it sends rows to the topic again with new noise, "
-            "which weakens the guarantee. Pass --secret to prevent that."
-        )
 
 
 @contextlib.contextmanager
@@ -92,7 +89,7 @@ def _progress(job: Job) -> Iterator[None]:
         total = sum(reading.find_files(job.inputs, STORAGE).values())
     except BeamDpError:  # the job says so, if it needs the files
         total = 0
-    with common.progress(total) as advance, context.listening(lambda n: advance(n["bytes"])):
+    with common.progress(total) as advance, metrics.listening(lambda n: advance(n["bytes"])):
         yield
 
 

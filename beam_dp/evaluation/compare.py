@@ -146,7 +146,7 @@ def compare(
     estimates, kept, noiseless, cells = {}, {}, {}, None
     for mechanism, plan in plans.items():
         if cells is None or spec.privacy.allowance:
-            cells = dataclasses.replace(gathered, notes=Counter()).screened(spec, plan.prefilter)
+            cells = dataclasses.replace(gathered, notes=Counter()).bounded(spec, plan.prefilter)
             counts = cells.dense(zones, 0, periods)
             scaled = counts / (spec.privacy.expected_kept or 1)
             bounded = true_values(spec, model, scaled) if spec.input.person else truth

@@ -79,7 +79,7 @@ def evaluate_pieces(
     gathered = gather.Gatherer(spec).add_pieces(pieces).result()
     spec = _fit_range(spec, gathered.unbounded(spec))
     plan = design(spec, model=model)
-    gathered.screened(spec, plan.prefilter)
+    gathered.bounded(spec, plan.prefilter)
     for remark in gather.left_out(gathered.notes):
         _LOG.info(remark)
     plans = outlook.all_plans(spec, model, plan)

@@ -38,7 +38,7 @@ def survey(spec: Spec, pieces: Iterable[Piece]) -> dict[str, Any]:
                 events.sensor[inside if events.count is None else inside & (events.count > 0)]
             ] = True
     gathered = gatherer.result()
-    cells = gathered.screened(spec, bounding_prefilter(spec))
+    cells = gathered.bounded(spec, bounding_prefilter(spec))
     notes = gathered.notes
     busy = np.unique(cells.period)
     edges = np.concatenate([[-1], busy, [] if clock.periods is None else [clock.periods]]).astype(

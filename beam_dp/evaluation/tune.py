@@ -133,7 +133,7 @@ class Tuner:
         if privacy not in self.trials:
             spec = dataclasses.replace(self._spec, privacy=privacy)
             plan = design(spec, mechanism=self.mechanism)
-            cells = self._gathered.screened(spec, plan.prefilter)
+            cells = self._gathered.bounded(spec, plan.prefilter)
             counts = self._dense(cells)
             kept = max(float(counts[spec.used_zones].sum() / self._events), 0.001)
             noiseless, noise = true_values(spec, None, counts), plan.mse

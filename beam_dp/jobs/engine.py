@@ -13,6 +13,7 @@ from beam_dp.privacy.counting import Cells
 from beam_dp.privacy.keys import Key
 from beam_dp.privacy.prefilter import Shard, ShardState
 from beam_dp.store import release
+from beam_dp.store.layout import Layout
 
 MISFIT = (
     "The model no longer fits the signal, so the values are less accurate than planned, and stderr "
@@ -87,12 +88,25 @@ def to_table(plan: Plan, estimates: Estimates) -> pa.Table:
     return plan.layout.table(estimates.first, estimates.values, estimates.stderr)
 
 
-def parts(plan: Plan, estimates: Estimates) -> Iterator[tuple[str, bytes]]:
+def parts(layout: Layout, estimates: Estimates) -> Iterator[tuple[str, bytes]]:
     """The names and contents of the Parquet files that hold the estimates."""
     size = release.periods_per_part(len(estimates.names))
     for first in range(estimates.first, estimates.first + estimates.periods, size):
-        table = to_table(plan, estimates.between(first, first + size))
+        own = estimates.between(first, first + size)
+        table = layout.table(first, own.values, own.stderr)
         yield release.part_name(first), release.to_parquet(table)
+
+
+def complete_files(
+    layout: Layout, unfiled: Estimates, first: int, sizes: release.FileSizes | None
+) -> tuple[dict[str, bytes], int]:
+    """For a release that grows: the files that the rows from period `first` on fill, and the
+    first period that is then in no file."""
+    files: dict[str, bytes] = {}
+    for low, high in release.complete_files(first, first + unfiled.periods, sizes):
+        files |= parts(layout, unfiled.between(low, high))
+        first = high
+    return files, first
 
 
 def describe(plan: Plan, release_id: str | None, private: bool) -> dict[str, Any]:

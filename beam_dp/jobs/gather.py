@@ -12,27 +12,30 @@ from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, Tally, merge_cells
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.privacy.sorting import joined
+from beam_dp.spec.clock import HOUR, now
 from beam_dp.spec.types import Spec
+
+_SENSOR_SKEW = HOUR  # how far the clock of a stream's sensor may run ahead
 
 
 @dataclasses.dataclass(repr=False)
 class Gathered:
-    """Counts, rows that still have to be screened, and numbers for the operator. Private."""
+    """Counts, rows that still have to be bounded, and numbers for the operator. Private."""
 
     cells: Cells
     rows: np.ndarray
     notes: Counter[str]
 
-    def screened(self, spec: Spec, prefilter: Prefilter | None = None) -> Cells:
+    def bounded(self, spec: Spec, prefilter: Prefilter | None = None) -> Cells:
         """The final counts, for a pre-filter. Only an allowance needs one."""
-        screen = bounding.BoundContributions(spec, prefilter)
-        _, kept = screen.step(screen.initial_state(), self.rows, self.notes)
+        bounds = bounding.BoundContributions(spec, prefilter)
+        _, kept = bounds.step(bounds.initial_state(), self.rows, self.notes)
         return merge_cells([self.cells, kept]) if len(kept) else self.cells
 
     def unbounded(self, spec: Spec) -> Cells:
         """The counts with nobody's events dropped. The notes stay as they are."""
         nobody = dataclasses.replace(spec, input=dataclasses.replace(spec.input, person=None))
-        return dataclasses.replace(self, notes=Counter()).screened(nobody)
+        return dataclasses.replace(self, notes=Counter()).bounded(nobody)
 
 
 class Gatherer:
@@ -60,8 +63,7 @@ class Gatherer:
         return self
 
     def take_rows(self, beyond: int = 0) -> np.ndarray:
-        """The rows for screening that have come since they were last taken, once there are so
-        many."""
+        """The rows that have come since they were last taken, once there are so many."""
         if sum(map(len, self._rows)) <= beyond:
             return np.zeros(0, bounding.ROW)
         rows, self._rows = self._rows, []
@@ -77,6 +79,22 @@ class Gatherer:
     def result(self) -> Gathered:
         self.notes.update(self._suspicions.notes())
         return Gathered(self._tally.total(), self.take_rows(), self.notes)
+
+
+def stream_rows(
+    batch: EventBatch, locator: Locator, spec: Spec, notes: Counter[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that a stream holds for some events, and which of the events they are.
+
+    Events dated far ahead are dropped, as they would be held for as long as their date says.
+    """
+    future = batch.time > now() + _SENSOR_SKEW
+    notes["future"] += batch.total(future)
+    locator.select(batch.take(~future), notes)
+    kept = locator.keeps(batch) & ~future
+    if batch.count is not None:
+        kept &= batch.count > 0
+    return bounding.to_rows(batch.take(kept), locator, spec), kept
 
 
 _REMARKS = {

@@ -11,7 +11,7 @@ import dataclasses
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,15 +19,18 @@ import numpy as np
 from beam_dp import files
 from beam_dp.errors import listing
 from beam_dp.jobs import continuation
-from beam_dp.jobs.ongoing import Ongoing, Request
+from beam_dp.jobs.durable import DurableRelease, StateChanged
+from beam_dp.jobs.new_release import NewRelease
+from beam_dp.jobs.sinks import FolderSink
 from beam_dp.plan.design import Plan
 from beam_dp.privacy import bounding
+from beam_dp.privacy.sorting import joined
 from beam_dp.spec.clock import SECOND, now
-from beam_dp.storage.local import is_remote, join
+from beam_dp.storage.local import join
 from beam_dp.store import encoding
-from beam_dp.store.journal import Entry, Journal, Label
+from beam_dp.store.journal import Journal, Label
 from beam_dp.store.lease import Lease
-from beam_dp.store.release import Cuts
+from beam_dp.store.release import FileSizes
 from beam_dp.store.state import State, StateFolder
 
 # After a release's first start, the periods that are already over stay open this long.
@@ -35,137 +38,70 @@ GRACE = 10 * SECOND
 _PROGRESS, _PROGRESS_VERSION = "progress.json", 1
 
 
-@encoding.named("intake")
-@dataclasses.dataclass(frozen=True, repr=False)
-class Intake:
-    """What a round found in the journal, for its commit."""
+@encoding.named("due entry")
+@dataclasses.dataclass(frozen=True)
+class DueEntry:
+    """An entry of the journal that a round must read."""
 
-    seen: list[str]
+    label: Label
+    is_new: bool  # whether no commit has taken note of it yet
+    from_offset: int  # a reader that was replaced has written the offsets before this one too
+
+
+@encoding.named("listing")
+@dataclasses.dataclass(frozen=True, repr=False)
+class Listing:
+    """What the journal held when a round began, for its commit."""
+
+    names: list[str]
     positions: dict[str, int]
-    notes: dict[str, int]
 
 
 @dataclasses.dataclass(frozen=True)
 class LiveRelease:
-    ongoing: Ongoing
+    release: DurableRelease
     plan: Plan
+    new: NewRelease
     lease: Lease
-    source: str  # a name, of letters and digits, under which its offsets are kept
-    cuts: Cuts
-    opens: int  # until this instant, events for periods that are already over are not late
-    leased: bool  # whether the last job was cut off, and may have left messages leased
+    opens: int  # until this instant, the periods that are already over stay open
+    interrupted: bool  # whether the last job was cut off, and may have left messages leased
+
+    @staticmethod
+    def of(
+        release: DurableRelease, plan: Plan, new: NewRelease, state: State | None
+    ) -> "LiveRelease":
+        """For a job that starts from this state. It writes nothing."""
+        lease = release.lease or Lease(release.folder.path, release.folder.storage, needed=True)
+        opens = now() + (0 if state and state.next else GRACE)
+        interrupted = bool(state and state.stream.owner)
+        return LiveRelease(release, plan, new, lease, opens, interrupted)
 
     @property
     def journal(self) -> Journal:
-        return Journal(self.ongoing.folder.path, self.ongoing.folder.storage)
+        return Journal(self.release.folder.path, self.release.folder.storage)
 
-    def load(self) -> tuple[State, str]:
-        found = self.ongoing.folder.load()
-        if found is None or found[0].stream.owner != self.lease.owner:
-            raise self.ongoing.taken_over()
-        return found
+    @property
+    def file_sizes(self) -> FileSizes:
+        spec, sinks = self.plan.spec, self.release.sinks
+        size = max((s.periods_per_file for s in sinks if isinstance(s, FolderSink)), default=1)
+        return FileSizes(len(spec.outputs), spec.time.periods, size, spec.time.closed(self.opens))
 
-    def is_complete(self) -> bool:
-        state, _ = self.load()
-        return state.next == self.plan.spec.time.periods and not state.pending
+    def take_over(self) -> None:
+        """Makes this job the one that may commit, and charges a new release. Each of its workers
+        calls this before it touches the state, and the first does the work."""
+        self.new.require_reachable(self.release.folder.path)
+        while not self._is_ours(self.release.folder.load()):
+            if self.release.lease is None:
+                self.lease.take()
+            with contextlib.suppress(StateChanged):  # by another worker; the lease keeps jobs off
+                self._claim()
 
-    def _positions(self, state: State, labels: list[Label]) -> dict[str, int]:
-        positions = dict(state.stream.positions)
-        for label in labels:
-            if label.partition >= 0:
-                name = f"{label.source}/{label.partition}"
-                positions[name] = max(positions.get(name, 0), label.end)
-        return positions
+    def _is_ours(self, found: tuple[State, str] | None) -> bool:
+        return found is not None and found[0].stream.owner == self.lease.owner
 
-    def positions(self) -> dict[int, int]:
-        """Where to read on in each partition."""
-        labels = self.journal.labels()  # first, as entries go only after the state has their ends
-        known, own = self._positions(self.load()[0], labels), f"{self.source}/"
-        return {int(name[len(own) :]): at for name, at in known.items() if name.startswith(own)}
-
-    def collect(self, state: State, stop: int) -> tuple[np.ndarray, Intake] | None:
-        """The journal's rows for the periods from the state's next up to `stop`. None if another
-        round has got ahead."""
-        labels, seen, notes = self.journal.labels(), set(state.stream.seen), Counter[str]()
-        taken: dict[tuple[str, int], list[tuple[Label, Entry]]] = {}
-        for label in labels:
-            is_new, is_due = label.name not in seen, label.first < stop and label.stop > state.next
-            if not (is_new or is_due):
-                continue
-            if (entry := self.journal.read(label)) is None:
-                return None
-            period = entry.rows["period"]
-            if is_new:
-                notes.update(entry.notes, late=int(entry.rows["count"][period < state.next].sum()))
-            due = (period >= state.next) & (period < stop)
-            offsets = None if entry.offsets is None else entry.offsets[due]
-            entry = Entry(entry.rows[due], offsets, {})
-            taken.setdefault((label.source, label.partition), []).append((label, entry))
-        rows = [np.zeros(0, bounding.ROW), *(r for own in taken.values() for r in _once(own))]
-        intake = Intake([label.name for label in labels], self._positions(state, labels), notes)
-        return np.concatenate(rows), intake
-
-    def commit(self, first: int, ending: continuation.Ending, intake: Intake) -> State:
-        """Stores and publishes a round that began at period `first`, unless another did."""
-        while True:
-            state, version = self.load()
-            if state.pending:
-                self.ongoing.put_out(state)
-                self.ongoing.folder.save(dataclasses.replace(state, pending={}), version)
-            elif state.next == first:
-                after = continuation.finish(self.plan, state, ending, self.cuts)
-                notes = Counter(state.stream.notes) + Counter(intake.notes)
-                stream = dataclasses.replace(
-                    state.stream, positions=intake.positions, seen=intake.seen, notes=notes
-                )
-                self.ongoing.folder.save(dataclasses.replace(after, stream=stream), version)
-            else:
-                seen, labels = set(state.stream.seen), self.journal.labels()
-                self.journal.remove(e for e in labels if e.stop <= state.next and e.name in seen)
-                return state
-
-    def settle(self, cleanly: bool) -> State:
-        """After the workers have stopped. `cleanly` if they kept every message that they took."""
-        state, version = self.ongoing.publish(*self.load())
-        if cleanly:
-            stream = dataclasses.replace(state.stream, owner="")
-            self.ongoing.folder.save(dataclasses.replace(state, stream=stream), version)
-        return state
-
-    def note_progress(self, read_until: int | None, trouble: str | None) -> None:
-        folder = self.ongoing.folder
-        progress = {"updated": now(), "read_until": read_until, "trouble": trouble}
-        data = files.to_json({"format_version": _PROGRESS_VERSION} | progress)
-        folder.storage.write(join(folder.path, _PROGRESS), data)
-        self.lease.renew()
-
-
-def _once(entries: list[tuple[Label, Entry]]) -> Iterator[np.ndarray]:
-    """The rows of one partition. A reader that was replaced may have written some offsets too."""
-    reached = 0
-    for label, entry in sorted(entries, key=lambda pair: pair[0].begin):
-        overlaps = entry.offsets is not None and label.begin < reached
-        yield entry.rows[entry.offsets >= reached] if overlaps else entry.rows  # type: ignore[operator]
-        reached = max(reached, label.end)
-
-
-def read_progress(folder: StateFolder) -> dict[str, Any] | None:
-    found = folder.storage.read_version(join(folder.path, _PROGRESS))
-    return dict(json.loads(found[0])) if found else None
-
-
-@contextlib.contextmanager
-def opened(
-    ongoing: Ongoing, request: Request, source: str, periods_per_file: int, detached: bool
-) -> Iterator[LiveRelease]:
-    """Takes the state over, and charges a new release. Workers are `detached` if they outlive
-    this process."""
-    folder = ongoing.folder
-    ongoing.check_places()
-    lease = Lease(folder.path, folder.storage, detached or is_remote(folder.path))
-    with lease.held():
-        found, version = ongoing.resume(request) or (None, None)
-        plan, state = ongoing.prepare(request, found)
+    def _claim(self) -> None:
+        state, version = self.release.prepare(self.plan, self.new)
+        version = self.release.charge(self.new, state, version)
         if unfinished := [path for path, stamp in state.files.items() if stamp is None]:
             logging.getLogger("beam_dp").warning(
                 "%s had events after the last --until. A stream reads no files, so they count "
@@ -173,10 +109,110 @@ def opened(
                 listing(unfinished, 3),
             )
             state = dataclasses.replace(state, files={})
-        opens, clock = now() + (0 if state.next else GRACE), plan.spec.time
-        stream = dataclasses.replace(state.stream, owner=lease.owner)
-        ongoing.save(
-            dataclasses.replace(state, stream=stream), ongoing.charge(plan, state, version)
-        )
-        cuts = Cuts(len(plan.spec.outputs), clock.periods, periods_per_file, clock.closed(opens))
-        yield LiveRelease(ongoing, plan, lease, source, cuts, opens, bool(state.stream.owner))
+        # The last job may have been cut off with rows on their way through the pipeline.
+        handed_on = state.handed_on and not self.interrupted
+        stream = dataclasses.replace(state.stream, owner=self.lease.owner)
+        self.release.save(dataclasses.replace(state, stream=stream, handed_on=handed_on), version)
+
+    def load(self) -> tuple[State, str]:
+        found = self.release.folder.load()
+        if found is None or not self._is_ours(found):
+            raise StateChanged.at(self.release.folder.path)
+        return found
+
+    def is_complete(self) -> bool:
+        state, _ = self.load()
+        return state.next == self.plan.spec.time.periods and not state.pending
+
+    def positions(self, source: str) -> dict[int, int]:
+        """Where to read on in each partition."""
+        labels = self.journal.labels()  # first, as entries go only after the state has their ends
+        known, own = _positions(self.load()[0], labels), f"{source}/"
+        return {int(name[len(own) :]): at for name, at in known.items() if name.startswith(own)}
+
+    def list_due(self, state: State, stop: int) -> tuple[list[DueEntry], Listing]:
+        """For a round from the state's next period up to `stop`. It reads names, and no event."""
+        labels, seen, due = self.journal.labels(), set(state.stream.seen), []
+        covered: dict[tuple[str, int], int] = {}
+        for label in sorted(labels, key=lambda label: label.begin):
+            is_new = label.name not in seen
+            if is_new or (label.first < stop and label.stop > state.next):
+                partition = label.source, label.partition
+                due.append(DueEntry(label, is_new, covered.get(partition, 0)))
+                covered[partition] = max(covered.get(partition, 0), label.end)
+        return due, Listing([label.name for label in labels], _positions(state, labels))
+
+    def read_due(
+        self, entries: Iterable[DueEntry], first: int, stop: int
+    ) -> tuple[np.ndarray, Counter[str]]:
+        """Their rows for these periods, and the notes of the new ones.
+
+        An entry is gone only once another round has committed, and this one then cannot.
+        """
+        rows, notes = [], Counter[str]()
+        for due in entries:
+            if entry := self.journal.read(due.label):
+                period = entry.rows["period"]
+                if due.is_new:
+                    notes.update(entry.notes, late=int(entry.rows["count"][period < first].sum()))
+                wanted = (period >= first) & (period < stop)
+                if entry.offsets is not None:
+                    wanted &= entry.offsets >= due.from_offset
+                rows.append(entry.rows[wanted])
+        return joined(rows, bounding.ROW), notes
+
+    def commit(
+        self, first: int, ending: continuation.Ending, listed: Listing, notes: Mapping[str, int]
+    ) -> State:
+        """Stores and publishes a round that began at period `first`, unless another did."""
+        while True:
+            state, version = self.load()
+            if state.pending:
+                with contextlib.suppress(StateChanged):  # another round published it too
+                    self.release.publish(state, version)
+            elif state.next == first:
+                after = continuation.finish(
+                    self.plan, state, ending, self.file_sizes, self.release.hands_on_rows
+                )
+                stream = dataclasses.replace(
+                    state.stream,
+                    positions=listed.positions,
+                    seen=listed.names,
+                    notes=Counter(state.stream.notes) + Counter(notes),
+                )
+                self.release.folder.save(dataclasses.replace(after, stream=stream), version)
+            else:
+                seen, labels = set(state.stream.seen), self.journal.labels()
+                self.journal.remove(e for e in labels if e.stop <= state.next and e.name in seen)
+                if state.next == self.plan.spec.time.periods and self.release.lease is None:
+                    self.lease.give_up()
+                return state
+
+    def settle(self, cleanly: bool) -> State:
+        """After the workers have stopped. `cleanly` if they kept every message that they took."""
+        state, version = self.release.publish(*self.load())
+        if cleanly:
+            stream = dataclasses.replace(state.stream, owner="")
+            self.release.folder.save(dataclasses.replace(state, stream=stream), version)
+        return state
+
+    def note_progress(self, read_until: int | None, trouble: str | None) -> None:
+        folder = self.release.folder
+        progress = {"updated": now(), "read_until": read_until, "trouble": trouble}
+        data = files.to_json({"format_version": _PROGRESS_VERSION} | progress)
+        folder.storage.write(join(folder.path, _PROGRESS), data)
+        self.lease.renew()
+
+
+def _positions(state: State, labels: Iterable[Label]) -> dict[str, int]:
+    positions = dict(state.stream.positions)
+    for label in labels:
+        if label.partition >= 0:
+            name = f"{label.source}/{label.partition}"
+            positions[name] = max(positions.get(name, 0), label.end)
+    return positions
+
+
+def read_progress(folder: StateFolder) -> dict[str, Any] | None:
+    found = folder.storage.read_version(join(folder.path, _PROGRESS))
+    return dict(json.loads(found[0])) if found else None

@@ -10,6 +10,7 @@ import numpy as np
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
 from beam_dp.jobs.gather import NO_EVENTS, Gathered, Gatherer, left_out
+from beam_dp.jobs.new_release import NewRelease
 from beam_dp.logs.pieces import Piece
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.suspicions import doubts
@@ -19,7 +20,6 @@ from beam_dp.privacy import keys
 from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
 from beam_dp.storage.local import Storage
-from beam_dp.store import ledger
 from beam_dp.store.model import Model
 
 _LOG = logging.getLogger("beam_dp")
@@ -41,7 +41,7 @@ def release(plan: Plan, table: Any, *, insecure_seed: int | None = None) -> Any:
     spec = require_plan(plan).spec
     periods = spec.time.require_periods()
     gathered = Gatherer(spec).add_pieces(read_table(table, Decoder(spec))).result()
-    cells = gathered.screened(spec, plan.prefilter)
+    cells = gathered.bounded(spec, plan.prefilter)
     for remark in left_out(gathered.notes):
         _LOG.log(logging.WARNING if "bad rows" in remark else logging.INFO, remark)
     for doubt in doubts(gathered.notes):
@@ -50,11 +50,9 @@ def release(plan: Plan, table: Any, *, insecure_seed: int | None = None) -> Any:
         _LOG.warning(plan.guarantee)
     if not gathered.notes["events"]:
         _LOG.warning(NO_EVENTS)
-    release_id = keys.new_release_id()
-    ledger.charge(release_id, spec, plan.prefilter, Storage())
-    _, signal = engine.privatize(
-        plan, cells, periods, keys.make_key(release_id, None, insecure_seed)
-    )
+    new, release_id = NewRelease.of(plan, Storage(), None, insecure_seed), keys.new_release_id()
+    new.charge(release_id)
+    _, signal = engine.privatize(plan, cells, periods, new.key(release_id))
     _, estimates = engine.postfilter(plan, signal)
     if estimates.misfits:
         _LOG.warning(engine.MISFIT)
@@ -112,7 +110,7 @@ def fit_pieces(spec: Spec, pieces: Iterable[Piece]) -> Model:
     if spec.privacy.unit == "release":
         cells = gathered.unbounded(spec)
     else:
-        cells = gathered.screened(spec, bounding_prefilter(spec))
+        cells = gathered.bounded(spec, bounding_prefilter(spec))
     counts = cells.dense(range(len(spec.zones)), first, stop - first)
     for zone in np.array(list(spec.zones))[~counts.any(axis=1)]:
         _LOG.warning("The zone '%s' has no events in the history: the model expects none.", zone)

@@ -1,168 +1,130 @@
-"""One run of a release that goes on from run to run."""
+"""One run of a release that goes on from run to run, apart from Beam."""
 
 import dataclasses
 import hashlib
 import logging
 import time
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Mapping
 
 from beam_dp.errors import BeamDpError
-from beam_dp.jobs.ongoing import Ongoing, Request
+from beam_dp.jobs import continuation
+from beam_dp.jobs.durable import DurableRelease, StateChanged
+from beam_dp.jobs.new_release import NewRelease
 from beam_dp.logs import reading
-from beam_dp.logs.rows import Decoder
 from beam_dp.plan.design import Plan
-from beam_dp.spec import limits
 from beam_dp.spec.clock import SECOND, Clock, format_instant
-from beam_dp.storage.local import is_remote
+from beam_dp.spec.types import Spec
+from beam_dp.storage.local import Storage
 from beam_dp.store.journal import Journal
 from beam_dp.store.lease import Lease
 from beam_dp.store.state import State
 
 _LOG = logging.getLogger("beam_dp")
-_HELD_VALUES = 1 << 23
-_OF_A_STRETCH = ("events", "rows_in_range", "repeated", "over_bounds", "model_misfits")
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Proposal:
-    """What the workers made of a state. Nobody else has seen it."""
-
-    state: State
-    notes: Counter[str]
-    unfinished: Sequence[str]  # files with rows for later runs
-
-
-# Runs the three steps over some files, from a state up to a period.
-Advance = Callable[[Plan, State, dict[str, int], int], Proposal]
-
-
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    first: int  # the periods that this run published
-    stop: int
-    private: bool
-    mechanism: str
-    notes: Counter[str] | None = None  # None if there was nothing to do
-    unfinished: Sequence[str] = ()
-    continued: bool = False  # whether an earlier run began the release
+_VALUES_PER_COMMIT = 1 << 23
 
 
 @dataclasses.dataclass(frozen=True)
 class ScheduledRun:
-    ongoing: Ongoing
-    request: Request
-    inputs: Sequence[str]
+    """Takes the release from period `first` up to `stop`, in one commit."""
+
+    release: DurableRelease
+    plan: Plan
+    new: NewRelease
+    first: int
+    stop: int
     allow_empty: bool = False
+    stamps: Mapping[str, str | None] = dataclasses.field(default_factory=dict)  # see `plan_files`
 
-    def run(self, until: int, advance: Advance) -> Outcome:
-        """Publishes the periods that end at or before the instant `until`."""
-        ongoing, clock, folder = self.ongoing, self.request.spec.time, self.ongoing.folder
-        ongoing.check_places()
-        stop = _periods_until(clock, until)
-        with Lease(folder.path, folder.storage, is_remote(folder.path)).held():
-            found, version = ongoing.resume(self.request) or (None, None)
-            if found and stop <= found.next:
-                return Outcome(found.published, found.published, found.private, found.mechanism)
-            plan, state = ongoing.prepare(self.request, found)
-            self._check_range(state, stop)
-            files, stamps = self._files(plan, state)
-            before, notes = state, None
-            while state.next < stop:
-                proposal = advance(plan, state, files, min(state.next + _stretch(plan), stop))
-                if notes is None:
-                    self._require_rows(plan, proposal, files, state.next, stop)
-                    version = ongoing.charge(plan, state, version)
-                goes_on = proposal.state.next != clock.periods
-                known = stamps | dict.fromkeys(proposal.unfinished) if goes_on else {}
-                state = dataclasses.replace(proposal.state, files=known)
-                state, version = ongoing.publish(state, ongoing.save(state, version))
-                notes = _with(notes, proposal.notes)
-            return Outcome(
-                before.filed,
-                state.filed,
-                state.private,
-                plan.mechanism,
-                notes,
-                proposal.unfinished if goes_on else (),
-                before.next > 0,
-            )
+    def _load(self) -> tuple[State, str | None]:
+        state, version = self.release.prepare(self.plan, self.new)
+        if state.next < self.stop:
+            if state.next != self.first:
+                raise StateChanged.at(self.release.folder.path)
+            require_no_stream(self.release, state)
+        return state, version
 
-    def _require_rows(
-        self, plan: Plan, proposal: Proposal, files: dict[str, int], first: int, stop: int
-    ) -> None:
-        """`proposal` is that of the run's first stretch."""
-        if proposal.notes["rows_in_range"] or self.allow_empty:
-            return
-        clock, storage = plan.spec.time, self.ongoing.folder.storage
-        if proposal.state.next < stop:
-            for piece in reading.read_files(files, Decoder(plan.spec), storage):
-                times = piece.decoded.events.time
-                if ((times >= clock.instant(first)) & (times < clock.instant(stop))).any():
-                    return
+    def begin(self) -> continuation.Beginning | None:
+        """None if the periods are committed already, by an earlier run or an earlier attempt."""
+        folder = self.release.folder
+        if self.release.lease is None:
+            self.new.require_reachable(folder.path)
+            Lease(folder.path, folder.storage, needed=False).take()
+        state, _ = self._load()
+        return continuation.begin(self.plan, state) if state.next < self.stop else None
+
+    def commit(
+        self, ending: continuation.Ending | None, has_rows: bool, unfinished: Collection[str]
+    ) -> State:
+        """Charges, stores and publishes. `unfinished` are the files with rows for later runs."""
+        release, (state, version) = self.release, self._load()
+        if state.next >= self.stop:
+            return state
+        if ending is None:
+            raise StateChanged.at(release.folder.path)
+        if not (has_rows or self.allow_empty):
+            raise no_rows(self.plan.spec.time, self.first, self.stop)
+        after = continuation.finish(self.plan, state, ending, None, release.hands_on_rows)
+        has_ended = self.stop == self.plan.spec.time.periods
+        known = {} if has_ended else {**self.stamps, **dict.fromkeys(unfinished)}
+        return release.commit(self.new, state, version, dataclasses.replace(after, files=known))[0]
+
+
+def no_rows(clock: Clock, first: int, stop: int) -> BeamDpError:
+    return BeamDpError(
+        f"The input has no rows from {clock.label(first)} to {clock.label(stop)}, and a "
+        "published period cannot be redone. Check --input and --until. If it really was that "
+        "quiet, add --allow-empty (allow_empty=True in Python)."
+    )
+
+
+def require_no_stream(release: DurableRelease, state: State) -> None:
+    folder = release.folder
+    if any(label.stop > state.next for label in Journal(folder.path, folder.storage).labels()):
         raise BeamDpError(
-            f"The input has no rows from {clock.label(first)} to {clock.label(stop)}, and a "
-            "published period cannot be redone. Check --input and --until. If it really was that "
-            "quiet, add --allow-empty."
+            f"{folder.path} holds events that a stream has read and not yet published, and a "
+            "run over files would lose them. Go on with the stream."
         )
 
-    def _check_range(self, state: State, stop: int) -> None:
-        if stop - state.next > limits.PERIODS:
-            raise BeamDpError(
-                f"One run can cover {limits.PERIODS:,} periods. Use an earlier --until."
+
+def plan_files(
+    given: Collection[str], known: Mapping[str, str | None], spec: Spec, storage: Storage
+) -> tuple[dict[str, int], dict[str, str | None]]:
+    """The sizes of the earlier runs' files that must be read again, and the stamps of all files.
+
+    A run counts the files that any earlier run was given, whatever they held then. It only saves
+    itself the reading of those that cannot add anything: they are unchanged, had no later rows,
+    and are read in the same way. So the stamp covers all of the spec that may change and that
+    decides which rows are read.
+    """
+    way = hashlib.sha256(repr((spec.input, spec.outages and spec.outages.listed)).encode())
+    stamps: dict[str, str | None] = {
+        path: f"{stamp} {way.hexdigest()[:8]}"
+        for path in [*known, *given]
+        if (stamp := storage.stamp(path))
+    }
+    again = []
+    for path, stamp in known.items():
+        if path not in stamps and stamp is None:
+            _LOG.warning(
+                "%s had events for this run and is gone. Unless --input has them, they are lost.",
+                path,
             )
-        folder = self.ongoing.folder
-        if any(label.stop > state.next for label in Journal(folder.path, folder.storage).labels()):
-            raise BeamDpError(
-                f"{folder.path} holds events that a stream has read and not yet published, and a "
-                "run over files would lose them. Go on with the stream."
-            )
-
-    def _files(self, plan: Plan, state: State) -> tuple[dict[str, int], dict[str, str | None]]:
-        """The files to read, and the stamps of all that are known.
-
-        A run counts the files that any earlier run was given, whatever they held then. It only
-        saves itself the reading of those that cannot add anything: they are unchanged, are read
-        in the same way, and had no later rows.
-        """
-        storage, way = self.ongoing.folder.storage, repr(plan.spec.input).encode()
-        given = reading.find_files(self.inputs, storage)
-        stamps: dict[str, str | None] = {
-            path: f"{stamp} {hashlib.sha256(way).hexdigest()[:8]}"
-            for path in [*state.files, *given]
-            if (stamp := storage.stamp(path))
-        }
-        again = []
-        for path, stamp in state.files.items():
-            if path not in stamps and stamp is None:
-                _LOG.warning(
-                    "%s had events for this run and is gone. Unless --input has them, they are "
-                    "lost.",
-                    path,
-                )
-            elif path in stamps and path not in given and stamp != stamps[path]:
-                why = "it has changed" if stamp else "it has events that the last run left"
-                _LOG.info("Reading %s again: %s.", path, why)
-                again.append(path)
-        files = reading.find_files([*self.inputs, *again], storage) if again else given
-        return files, {path: stamps.get(path) for path in [*stamps, *files]}
+        elif path in stamps and path not in given and stamp != stamps[path]:
+            why = "it or the spec has changed" if stamp else "it has events that the last run left"
+            _LOG.info("Reading %s again: %s.", path, why)
+            again.append(path)
+    sizes = reading.find_files(again, storage)
+    taken = {storage.identity(path) for path in given} if sizes else set()
+    return {p: size for p, size in sizes.items() if storage.identity(p) not in taken}, stamps
 
 
-def _stretch(plan: Plan) -> int:
-    """So many periods are committed at once. One worker gathers them, and then this process."""
-    return max(_HELD_VALUES // (len(plan.prefilter.channels) + len(plan.spec.outputs)), 1)
+def periods_per_commit(plan: Plan) -> int:
+    """The most that one run may cover, as one worker gathers its signal and its rows."""
+    return max(_VALUES_PER_COMMIT // (len(plan.prefilter.channels) + len(plan.spec.outputs)), 1)
 
 
-def _with(earlier: Counter[str] | None, later: Counter[str]) -> Counter[str]:
-    """The notes of a run, each of whose stretches has read all of the files."""
-    if earlier is None:
-        return later
-    both = earlier + Counter({name: later[name] for name in _OF_A_STRETCH})
-    both["after_range"] = later["after_range"]
-    return both
-
-
-def _periods_until(clock: Clock, until: int) -> int:
+def periods_until(clock: Clock, until: int) -> int:
+    """How many periods end at or before the instant `until`."""
     shown = format_instant(until, clock.timezone)
     if clock.stop is not None and until >= clock.stop:
         until, periods = clock.stop, clock.require_periods()

@@ -33,6 +33,7 @@ class Plan:
     groups: tuple[Group, ...]
     notes: tuple[str, ...] = ()
     private: bool = True  # false if its model was fitted on a signal with a known seed
+    model: CountModel | None = None  # to design again, for the pre-filter that a state has fixed
 
     @functools.cached_property
     def rmse(self) -> dict[str, float]:
@@ -139,7 +140,9 @@ def _complete(brief: Brief, name: str, prefilter: Prefilter) -> Plan:
             f"{prefilter.cap:,}",
         )
     private = brief.model is None or brief.model.private
-    return Plan(brief.spec, name, prefilter, postfilter.groups, postfilter.notes, private)
+    return Plan(
+        brief.spec, name, prefilter, postfilter.groups, postfilter.notes, private, brief.model
+    )
 
 
 def _resolve(

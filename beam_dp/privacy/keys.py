@@ -22,6 +22,16 @@ def new_release_id() -> str:
     return secrets.token_hex(16)
 
 
+def for_one_commit(key: Key) -> Key:
+    """A key that is used for one attempt at a commit, and is never stored.
+
+    A draw depends on the value that it covers. If a restored state noised a period again under
+    the same key, the two results would differ only where the counts do, and so give a person
+    away. With fresh randomness they are independent, and the second is only a second look.
+    """
+    return Key(hmac.digest(key.material, secrets.token_bytes(32), "sha256"))
+
+
 def make_key(release_id: str, secret: bytes | None = None, insecure_seed: int | None = None) -> Key:
     """A key for one release: from a seed (tests only), from a secret, or else fresh."""
     if insecure_seed is not None:

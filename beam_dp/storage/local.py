@@ -1,4 +1,4 @@
-"""The file operations that formats need. `transforms.storage` does them all for gs:// and s3://.
+"""The file operations that formats need. `transforms.runtime.storage` does them all for gs:// and s3://.
 
 Conditional writes work on those without Beam, so that `release` can use a remote ledger.
 """

@@ -21,11 +21,12 @@ FOLDER = "journal"
 @encoding.named("entry")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Entry:
-    rows: np.ndarray  # as for screening
+    rows: np.ndarray  # as for contribution bounding
     offsets: np.ndarray | None  # of each row's message, where the source numbers them
     notes: dict[str, int]
 
 
+@encoding.named("label")
 @dataclasses.dataclass(frozen=True)
 class Label:
     first: int  # the periods of its rows, from `first` up to `stop`
@@ -49,14 +50,19 @@ class Journal:
     def _path(self, label: Label) -> str:
         return join(self.state_folder, FOLDER, label.name)
 
-    def append(self, entry: Entry, source: str, partition: int, begin: int, end: int) -> None:
+    def append(
+        self, entry: Entry, source: str, partition: int, begin: int, end: int, once: bool = False
+    ) -> None:
+        """With `once`, an entry for the same offsets that is already there stays the only one."""
         periods = entry.rows["period"]
         first, stop = (int(periods.min()), int(periods.max()) + 1) if len(periods) else (0, 0)
         sink = pa.BufferOutputStream()
         with pa.CompressedOutputStream(sink, "zstd") as packed:
             packed.write(encoding.encode(entry))
-        label = Label(first, stop, source, partition, begin, end, secrets.token_hex(8))
-        self.storage.write(self._path(label), bytes(sink.getvalue()))
+        unique = "once" if once else secrets.token_hex(8)
+        path = self._path(Label(first, stop, source, partition, begin, end, unique))
+        if not (once and self.storage.exists(path)):
+            self.storage.write(path, bytes(sink.getvalue()))
 
     def labels(self) -> list[Label]:
         names = self.storage.list(join(self.state_folder, FOLDER))

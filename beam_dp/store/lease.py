@@ -41,24 +41,51 @@ class Lease:
         path = join(self.folder, "lease.json")
         return bool(self.storage.replace(path, files.to_json(lease), version, 0o600))
 
-    def renew(self, owner: str | None = "") -> None:
+    def _pass_to(self, owner: str | None) -> None:
         holder, version = self._read() if self.needed else (None, None)
         if holder == self.owner:
-            self._write(self.owner if owner == "" else owner, version)
+            self._write(owner, version)
 
-    def _take(self, busy: str) -> None:
+    def renew(self) -> None:
+        self._pass_to(self.owner)
+
+    def give_up(self) -> None:
+        self._pass_to(None)
+
+    @property
+    def _busy(self) -> str:
+        return f"{self.folder}: another run is using this state. Wait until it has ended."
+
+    def _lock(self, shared: bool) -> contextlib.AbstractContextManager[None]:
+        if is_remote(self.folder):
+            return contextlib.nullcontext()
+        folder = Path(self.folder)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.chmod(0o700)
+        return files.locked(folder / "lock", self._busy, shared)
+
+    def _has_run_out(self, version: str | None) -> bool:
         """Clocks may differ, so a lease has run out only when we have watched it stand still."""
+        logging.getLogger("beam_dp").info("Checking that the last job on this state is gone.")
+        for _ in range(_MISSED_RENEWALS * 3):
+            time.sleep(RENEW_SECONDS / 3)
+            if self._read()[1] != version:
+                return False
+        return True
+
+    def _take(self) -> None:
         holder, version = self._read()
-        if holder:
-            logging.getLogger("beam_dp").info("Checking that the last job on this state is gone.")
-            for _ in range(_MISSED_RENEWALS * 3):
-                time.sleep(RENEW_SECONDS / 3)
-                if self._read()[1] != version:
-                    raise BeamDpError(busy)
-        if (holder or self.needed) and not self._write(
-            self.owner if self.needed else None, version
-        ):
-            raise BeamDpError(busy)
+        if holder == self.owner or not (holder or self.needed):
+            return
+        is_free = not holder or self._has_run_out(version)
+        taken = is_free and self._write(self.owner if self.needed else None, version)
+        if not taken and self._read()[0] != self.owner:  # another worker of this job may have it
+            raise BeamDpError(self._busy)
+
+    def take(self) -> None:
+        """For a worker, as no one process lasts as long as a pipeline. The job must renew it."""
+        with self._lock(shared=True):
+            self._take()
 
     def _keep(self, ended: threading.Event) -> None:
         while not ended.wait(RENEW_SECONDS):
@@ -67,14 +94,9 @@ class Lease:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        busy = f"{self.folder}: another run is using this state. Wait until it has ended."
-        with contextlib.ExitStack() as stack:
-            if not is_remote(self.folder):
-                folder = Path(self.folder)
-                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-                folder.chmod(0o700)
-                stack.enter_context(files.locked(folder / "lock", busy))
-            self._take(busy)
+        """For the command, which runs as long as its job."""
+        with self._lock(shared=False):
+            self._take()
             ended = threading.Event()
             keeper = threading.Thread(target=self._keep, args=[ended], daemon=True)
             keeper.start()
@@ -84,4 +106,4 @@ class Lease:
                 ended.set()
                 keeper.join()
                 with contextlib.suppress(Exception):
-                    self.renew(owner=None)
+                    self.give_up()

@@ -34,7 +34,7 @@ def periods_per_part(outputs: int) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cuts:
+class FileSizes:
     """Where one file of a stream ends and the next begins. It never depends on the events."""
 
     outputs: int
@@ -50,15 +50,21 @@ class Cuts:
         stop = max(first + self.size, min(first + self.bulk, self.backlog))
         return min(stop, self.periods or stop)
 
-    def complete(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
-        """The files from period `first` on that end by `stop`."""
-        while first < (end := self.end(first)) <= stop:
-            yield first, end
-            first = end
+
+def complete_files(first: int, stop: int, sizes: FileSizes | None) -> Iterator[tuple[int, int]]:
+    """The periods of each file from `first` on that ends by `stop`. With no `sizes`, there is one
+    file for all."""
+    while first < (end := sizes.end(first) if sizes else stop) <= stop:
+        yield first, end
+        first = end
 
 
 def part_name(first_period: int) -> str:
     return f"part-{first_period:010d}.parquet"
+
+
+def is_part(name: str) -> bool:
+    return name.startswith("part-")
 
 
 def part_start(name: str) -> int:
@@ -78,11 +84,14 @@ def to_parquet(table: pa.Table) -> bytes:
     return bytes(sink.getvalue())
 
 
+def time_as_text(time: int) -> str:
+    return format_instant(time).replace("+00:00", "Z")
+
+
 def to_message(time: int, output: str, *figures: float | None) -> bytes:
     """One row as JSON."""
-    stamp = format_instant(time).replace("+00:00", "Z")
     named = dict(zip(("value", "stderr", "coverage"), figures))
-    return json.dumps({"time": stamp, "output": output} | named).encode()
+    return json.dumps({"time": time_as_text(time), "output": output} | named).encode()
 
 
 def to_messages(parquet: bytes) -> Iterator[bytes]:
@@ -91,9 +100,10 @@ def to_messages(parquet: bytes) -> Iterator[bytes]:
     return (to_message(*row) for row in zip(*(column.to_pylist() for column in columns)))
 
 
+@dataclasses.dataclass(frozen=True)
 class ReleaseFolder:
-    def __init__(self, path: str, storage: Storage) -> None:
-        self.path, self.storage = path, storage
+    path: str
+    storage: Storage
 
     def manifest(self) -> dict[str, Any] | None:
         path = join(self.path, MANIFEST)

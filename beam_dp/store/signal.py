@@ -5,7 +5,9 @@ periods as rows of (channel, period, value).
 """
 
 import dataclasses
+import glob
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,11 @@ from beam_dp.privacy.bounds import bounds_of
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.spec.types import Spec
 from beam_dp.storage.local import Storage, join
+from beam_dp.store.release import ReleaseFolder
 
 FORMAT_VERSION = 1
 MANIFEST = "_signal.json"
+_UNFILED = "_unfiled.json"  # in a stream's state: the periods with noise, some in no file yet
 _PART = re.compile(r"signal-(\d+)-(\d+)-(\d+)\.parquet")
 
 
@@ -68,6 +72,29 @@ def part(first_channel: int, first_period: int, values: np.ndarray) -> tuple[str
     pq.write_table(table, sink, write_page_checksum=True, use_dictionary=["channel"])
     name = f"signal-{first_period:010d}-{first_period + periods:010d}-{first_channel:06d}.parquet"
     return name, bytes(sink.getvalue())
+
+
+def append(folder: ReleaseFolder, origin: Origin, parts: Mapping[str, bytes]) -> None:
+    if not folder.has(MANIFEST):
+        folder.write(MANIFEST, manifest(origin))
+    for name, data in parts.items():
+        folder.write_once(name, data)
+
+
+def note_unfiled(folder: ReleaseFolder, periods: int) -> None:
+    folder.write(_UNFILED, files.to_json({"format_version": FORMAT_VERSION, "periods": periods}))
+
+
+def goes_beyond(folder: ReleaseFolder, filed: int, noised: int) -> bool:
+    """Whether the signal is longer than a state says, which has so many periods in files, and so
+    many with noise."""
+    if folder.storage.match(join(glob.escape(folder.path), f"signal-{filed:010d}-*")):
+        return True
+    if not folder.has(_UNFILED):
+        return False
+    path = join(folder.path, _UNFILED)
+    note = files.from_json(folder.storage.read(path), path, "signal's note", FORMAT_VERSION)
+    return bool(note["periods"] > noised)
 
 
 def read_origin(folder: str, storage: Storage) -> Origin:

@@ -1,4 +1,4 @@
-"""The state of a release that goes on. It holds the key and recent raw counts, so it is secret.
+"""The state of a release that goes on. It holds recent raw counts, so it is secret.
 
 The file is a line with the format version, a line with the SHA-256 of the rest, and a `State` in
 the encoding of `store.encoding`. It is only ever replaced by a writer who has read the version
@@ -57,6 +57,8 @@ class State:
     held_signal: int = 0  # how many of the signal's latest periods do so
     pending: dict[str, bytes] = dataclasses.field(default_factory=dict)  # committed, maybe not out
     stream: StreamState = StreamState()
+    outbox: Estimates | None = None  # the last commit's rows, for the steps after `PrivateFilter`
+    handed_on: bool = False  # whether those steps have had them
 
     @property
     def origin(self) -> Origin:
@@ -93,10 +95,14 @@ class StateFolder:
             return None
         if not is_remote(path) and os.stat(path).st_mode & (stat.S_IRWXG | stat.S_IRWXO):
             raise BeamDpError(
-                f"{path} can be read by others, and it holds the key and raw counts. If nobody has "
-                f"read it, run: chmod 600 {path}"
+                f"{path} can be read by others, and it holds raw counts. If nobody has read "
+                f"it, run: chmod 600 {path}"
             )
         return from_bytes(found[0], path), found[1]
+
+    def current(self) -> State | None:
+        found = self.load()
+        return found[0] if found else None
 
     def save(self, state: State, version: str | None) -> str | None:
         """Returns the new version, or None if the state is no longer at `version`."""

@@ -1,1 +1,1 @@
-"""The only code that imports Beam: thin shells around the filters and formats."""
+"""The only code that imports Beam. docs/design.md shows the graph; start at private_filter.py."""

@@ -1,38 +1,30 @@
-"""Counts events per zone and period. Its output is still private."""
+"""The first step: events to counts per zone and period. Its output is still private."""
 
-import dataclasses
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
-from beam_dp.errors import BeamDpError
 from beam_dp.jobs.gather import Gatherer
 from beam_dp.plan.design import Plan, require_plan
 from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import Cells, EventBatch, merge_cells
+from beam_dp.privacy.sorting import joined
 from beam_dp.spec.types import Spec
-from beam_dp.transforms import context, lineage, stepping
-from beam_dp.transforms.lanes import (
-    STREAM_LANES,
-    CloseLanes,
-    by_lane,
-    lanes_for,
-    packed_by_lane,
-    screened,
-    unpacked,
-)
-from beam_dp.transforms.parts import KEYED, OPEN, START, Keyed, Part, keyed
-from beam_dp.transforms.sources.decode import Decode
-from beam_dp.transforms.stepping import Run, Step
+from beam_dp.transforms.runtime import bags, graph, lineage, metrics, person_buckets
+from beam_dp.transforms.runtime.closing import ClosePeriods, OnClose
+from beam_dp.transforms.runtime.keyed_step import RunStep, Sent, Step
+from beam_dp.transforms.runtime.messages import FOR_EVER, KEYED, Keyed, Message, Start, to_key
+from beam_dp.transforms.sources.decode import to_batches
 
-_ROWS, _TAGGED = "rows", beam.pvalue.TaggedOutput
+_COUNTS, _ROWS = "counts", "rows"
 _HELD_CELLS, _HELD_ROWS = 1 << 21, 1 << 19  # by a bundle
 
 
+@beam.typehints.with_output_types(KEYED)
 class CountEvents(beam.PTransform):
     """Events to counts for `Privatize`: the first step of `PrivateFilter`, with its arguments."""
 
@@ -40,149 +32,169 @@ class CountEvents(beam.PTransform):
         super().__init__()
         self._plan, self._dead_letters = require_plan(plan), dead_letters
 
-    def expand(self, events: Any) -> Any:
-        plan, spec = self._plan, self._plan.spec
-        from_reader, read = events.element_type is EventBatch, lineage.find(events, lineage.Read)
-        if read and _reading(read.spec) != _reading(spec):
-            raise BeamDpError("ReadEvents and the plan have different specs. Give it plan.spec.")
-        if not events.windowing.is_default():
-            events = events | "Rewindow" >> beam.WindowInto(GlobalWindows())
-        if not from_reader:
-            events = events | "Decode" >> Decode(spec, self._dead_letters)
-        if events.is_bounded:
+    def expand(self, events: beam.PCollection) -> beam.PCollection:
+        plan, spec, pipeline = self._plan, self._plan.spec, events.pipeline
+        batches = to_batches(events, spec, self._dead_letters)
+        if batches.is_bounded:
             stop, starts = spec.time.require_periods(), None
-            lanes = lanes_for(read.size if read else 0)
+            reads = lineage.find_all(events, lineage.Read)
+            buckets = person_buckets.for_log(sum(sum(read.files.values()) for read in reads))
             # An `Event` may have an id, whatever the spec says.
-            if not from_reader or bounding.needs_bounding(spec):
-                usage = bounding.BoundContributions(spec).initial_state()
-                starts = stepping.starting(
-                    events.pipeline, "Start", _fresh_lanes, usage, spec, stop, lanes
-                )
-            counts, _ = count_range(events, starts, plan, 0, stop, lanes)
+            if bounding.needs_bounding(spec) or events.element_type is not EventBatch:
+                start = Start.of(0, stop, bounding.BoundContributions(spec).initial_state())
+                starts = graph.once(pipeline, "Start", bucket_starts, start, spec, buckets)
+            counts, _ = count_log(batches, starts, plan, first=0, stop=stop, buckets=buckets)
         else:
-            closed = events | "Close" >> CloseLanes(plan)
-            start = stepping.starting(events.pipeline, "Start", _fresh_sum)
-            counts, _ = (closed, start) | "AddUp" >> Run(AddUp(plan))
+            closed = batches | "Close" >> ClosePeriods(spec, _BoundOnClose(plan))
+            start = graph.once(pipeline, "Start", iter, [to_key(0, Start.of(0, FOR_EVER, None))])
+            counts, _ = (closed, start) | "AddUp" >> RunStep(_AddUp(plan))
         return lineage.mark(counts, lineage.Counted(plan))
 
 
-def _reading(spec: Spec) -> object:
-    return spec.sensors, spec.input, spec.scale, spec.outages
+def bucket_starts(
+    start: Start[np.ndarray], spec: Spec, buckets: int, senders: int | None = None
+) -> Iterator[Keyed]:
+    """Gives each person bucket its share of what people have used of their bounds."""
+    shares = enumerate(person_buckets.split(start.content, spec, buckets))
+    return (to_key(bucket, start.holding(own, senders)) for bucket, own in shares)
 
 
-def _fresh_lanes(_: bytes, usage: np.ndarray, spec: Spec, stop: int, lanes: int) -> Iterator[Keyed]:
-    return lane_starts(Part(START, 0, stop, usage), spec, lanes)
-
-
-def _fresh_sum(_: bytes) -> Iterator[Keyed]:
-    yield keyed(0, Part(START, 0, OPEN, None))
-
-
-def lane_starts(start: Part[np.ndarray], spec: Spec, lanes: int) -> Iterator[Keyed]:
-    """Each lane's share of what people have used of their bounds."""
-    shares = enumerate(by_lane(start.content, spec, lanes))
-    return (keyed(lane, dataclasses.replace(start, content=own)) for lane, own in shares)
-
-
-def count_range(
-    events: Any,
+def count_log(
+    batches: Any,
     starts: Any,
     plan: Plan,
+    *,
     first: int,
     stop: int,
-    lanes: int,
+    buckets: int,
     keeps_ends: bool = False,
 ) -> tuple[Any, Any]:
-    """The counts of bounded events by shard, and the lanes' ends. With no starts, no screening."""
-    tallied = events | "Tally" >> beam.ParDo(_TallyFn(plan, first, stop, lanes)).with_outputs(
-        _ROWS, main="counts"
-    )
-    tallied.counts.element_type = tallied[_ROWS].element_type = KEYED
+    """Bounded events and the buckets' starts in; counts by shard and the buckets' ends out.
+
+    Events that need no contribution bounding are added up where they are read. If that holds for
+    all, `starts` may be None.
+    """
+    tally = beam.ParDo(_TallyFn(plan, first, stop, buckets)).with_outputs(_ROWS, main=_COUNTS)
+    tallied = batches | "Tally" >> tally
+    graph.keyed_outputs(tallied, [_COUNTS, _ROWS], bounded=True)
     if starts is None:
-        return tallied.counts, None
-    kept, ends = (tallied[_ROWS], starts) | "Screen" >> Run(Screen(plan), keeps_ends)
-    return (tallied.counts, kept) | "AllCounts" >> beam.Flatten(), ends
+        return tallied[_COUNTS], None
+    bound = RunStep(BoundContributions(plan, streaming=False), keeps_ends=keeps_ends)
+    kept, ends = (tallied[_ROWS], starts) | "Bound" >> bound
+    return (tallied[_COUNTS], kept) | "AllCounts" >> beam.Flatten(), ends
 
 
-def _by_shard(
-    part: Part[Cells], shards: Sequence[Sequence[int]], awaited: bool = False
-) -> Iterator[Keyed]:
-    """A part that is `awaited` goes to the shards that it has nothing for, too."""
-    for number, zones in enumerate(shards):
-        if len(own := part.content.of_zones(zones)) or awaited:
-            yield keyed(number, dataclasses.replace(part, content=own))
+def count_rounds(rows: Any, starts: Any, plan: Plan, *, owner: str) -> tuple[Any, Any]:
+    """As `count_log`, for the rows that a durable stream's rounds have sent to the buckets."""
+    bound = RunStep(BoundContributions(plan, streaming=True), keeps_ends=True, owner=owner)
+    kept, ends = (rows, starts) | "Bound" >> bound
+    start = starts | "StartAddUp" >> beam.FlatMap(_start_add_up).with_output_types(KEYED)
+    counts, _ = (kept, start) | "AddUp" >> RunStep(_AddUp(plan), owner=owner)
+    return counts, ends
+
+
+def _start_add_up(bucket_start: Keyed) -> Iterator[Keyed]:
+    (_, bucket), start = bucket_start
+    if bucket == 0:
+        yield to_key(0, Start.of(start.first, start.stop, None, start.round))
 
 
 def _zones_by_shard(plan: Plan) -> list[list[int]]:
     return [shard.zones for shard in plan.prefilter.shards]
 
 
+def _by_shard(cells: Cells, shards: Sequence[Sequence[int]]) -> Iterator[tuple[int, Cells]]:
+    shares = enumerate(cells.of_zones(zones) for zones in shards)
+    return ((number, own) for number, own in shares if len(own))
+
+
 class _TallyFn(beam.DoFn):
     """Adds up within a bundle, so that what is shuffled grows with the cells, not the events."""
 
-    def __init__(self, plan: Plan, first: int, stop: int, lanes: int) -> None:
+    def __init__(self, plan: Plan, first: int, stop: int, buckets: int) -> None:
         self._spec, self._shards, self._range = plan.spec, _zones_by_shard(plan), (first, stop)
-        self._lanes = lanes
+        self._buckets = buckets
 
     def start_bundle(self) -> None:
         self._gatherer = Gatherer(self._spec, *map(self._spec.time.instant, self._range))
 
     def process(self, batch: EventBatch) -> Iterator[Any]:
         self._gatherer.add(batch)
-        yield from (
-            _TAGGED(_ROWS, own) for own in self._shares(self._gatherer.take_rows(_HELD_ROWS))
-        )
+        for share in self._to_buckets(self._gatherer.take_rows(_HELD_ROWS)):
+            yield beam.pvalue.TaggedOutput(_ROWS, share)
         if cells := self._gatherer.take_cells(_HELD_CELLS):
-            yield from _by_shard(Part(0, *self._range, cells), self._shards)
+            yield from self._addressed(_by_shard(cells, self._shards))
 
     def finish_bundle(self) -> Iterator[Any]:
         gathered = self._gatherer.result()
         del self._gatherer
-        context.report(gathered.notes)
-        for own in self._shares(gathered.rows):
-            yield _TAGGED(_ROWS, context.at(own, MIN_TIMESTAMP))
-        for counts in _by_shard(Part(0, *self._range, gathered.cells), self._shards):
-            yield context.at(counts, MIN_TIMESTAMP)
+        metrics.report(gathered.notes)
+        for share in self._to_buckets(gathered.rows):
+            yield beam.pvalue.TaggedOutput(_ROWS, GlobalWindows.windowed_value(share))
+        for share in self._addressed(_by_shard(gathered.cells, self._shards)):
+            yield GlobalWindows.windowed_value(share)
 
-    def _shares(self, rows: np.ndarray) -> Iterator[Keyed]:
-        shares = packed_by_lane(rows, self._spec, self._lanes)
-        return (keyed(lane, Part(0, *self._range, own)) for lane, own in shares)
+    def _to_buckets(self, rows: np.ndarray) -> Iterator[Keyed]:
+        return self._addressed(person_buckets.split_and_pack(rows, self._spec, self._buckets))
 
-
-class Screen(Step):
-    """Per lane: drops repeats, and events beyond their person's bounds."""
-
-    def __init__(self, plan: Plan, added_up: bool = False) -> None:
-        """Its counts go to the shards, or in a stream to `AddUp`."""
-        self._screen = bounding.BoundContributions(plan.spec, plan.prefilter)
-        self._shards = None if added_up else _zones_by_shard(plan)
-
-    def run(
-        self, number: int, start: Part[np.ndarray], parts: Iterable[Part[Any]]
-    ) -> Iterator[Keyed | Part[np.ndarray]]:
-        rows = [unpacked(part.content) for part in parts]
-        usage, cells = screened(self._screen, start.content, rows, start.stop)
-        counts = Part(number, start.first, start.stop, cells, start.round)
-        if self._shards is None:
-            yield keyed(0, counts)
-        elif len(cells):
-            yield from _by_shard(counts, self._shards)
-        yield stepping.ended(start, usage)
+    def _addressed(self, shares: Sent) -> Iterator[Keyed]:
+        return (to_key(number, Message(0, *self._range, own)) for number, own in shares)
 
 
-class AddUp(Step):
-    """Adds up a stream's lanes, so that a shard hears once a period and not once a lane."""
+class BoundContributions(Step):
+    """Per person bucket: drops repeats, and events beyond their person's bounds. Its state is
+    what each person has used of them."""
+
+    def __init__(self, plan: Plan, *, streaming: bool) -> None:
+        self._bounds = bounding.BoundContributions(plan.spec, plan.prefilter)
+        self._shards, self._streaming = _zones_by_shard(plan), streaming
+
+    def initial_state(self) -> np.ndarray:
+        return self._bounds.initial_state()
+
+    def combine(self, number: int, first: int, stop: int, messages: Iterable[Message[Any]]) -> Any:
+        return joined([person_buckets.unpack(each.content) for each in messages], bounding.ROW)
+
+    def advance(
+        self, number: int, state: np.ndarray, combined: np.ndarray, first: int, stop: int
+    ) -> tuple[np.ndarray, Sent]:
+        notes: Counter[str] = Counter()
+        usage, cells = self._bounds.step(state, combined, notes, stop)
+        metrics.report(notes)
+        return usage, [(0, cells)] if self._streaming else _by_shard(cells, self._shards)
+
+
+class _BoundOnClose(OnClose):
+    """A stream with no state folder bounds contributions in the DoFn that held the rows."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._step = BoundContributions(plan, streaming=True)
+
+    def __call__(
+        self, bucket: int, first: int, stop: int, rows: np.ndarray, kept: Any
+    ) -> Iterator[Keyed]:
+        before = bags.read(kept, self._step.initial_state())
+        after, sent = self._step.advance(bucket, before, rows, first, stop)
+        if len(before) or len(after):
+            bags.write(kept, after)
+        return (to_key(number, Message(bucket, first, stop, cells)) for number, cells in sent)
+
+
+class _AddUp(Step):
+    """Adds up a stream's person buckets, so that a shard gets one message for a period and not
+    eight. Every shard gets one, even an empty one, because it waits for it."""
 
     def __init__(self, plan: Plan) -> None:
         self._shards = _zones_by_shard(plan)
 
-    def sources(self, number: int) -> int:
-        return STREAM_LANES
+    def senders(self, number: int) -> int:
+        return person_buckets.IN_A_STREAM
 
-    def run(
-        self, number: int, start: Part[None], parts: Iterable[Part[Cells]]
-    ) -> Iterator[Keyed | Part[None]]:
-        cells = merge_cells([part.content for part in parts])
-        due = cells.take((cells.period >= start.first) & (cells.period < start.stop))
-        yield from _by_shard(Part(0, start.first, start.stop, due, start.round), self._shards, True)
-        yield stepping.ended(start, None)
+    def combine(self, number: int, first: int, stop: int, messages: Iterable[Message[Any]]) -> Any:
+        return merge_cells([each.content for each in messages])
+
+    def advance(
+        self, number: int, state: None, combined: Cells, first: int, stop: int
+    ) -> tuple[None, Sent]:
+        due = combined.take((combined.period >= first) & (combined.period < stop))
+        return None, enumerate(due.of_zones(zones) for zones in self._shards)

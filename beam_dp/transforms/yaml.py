@@ -7,8 +7,8 @@ import apache_beam as beam
 from beam_dp.errors import BeamDpError
 from beam_dp.plan.design import design
 from beam_dp.spec.types import Spec
-from beam_dp.transforms import lineage
 from beam_dp.transforms.private_filter import PrivateFilter
+from beam_dp.transforms.runtime import lineage
 from beam_dp.transforms.sinks.write import WriteRelease
 from beam_dp.transforms.sources.read import ReadEvents
 
@@ -18,9 +18,14 @@ def read_events(
     spec: str,
     dead_letters: str | None = None,
     kafka_config: str | None = None,
+    native_reader: bool = True,
 ) -> Any:
     return ReadEvents(
-        source, Spec.from_file(spec), dead_letters=dead_letters, kafka_config=kafka_config
+        source,
+        Spec.from_file(spec),
+        dead_letters=dead_letters,
+        kafka_config=kafka_config,
+        native_reader=native_reader,
     )
 
 

@@ -11,30 +11,21 @@ import pytest
 
 import beam_dp
 from beam_dp.jobs import continuation, engine
+from beam_dp.jobs.durable import DurableRelease
 from beam_dp.jobs.gather import Gatherer
-from beam_dp.jobs.ongoing import Ongoing, Request
-from beam_dp.jobs.scheduled import Proposal, ScheduledRun
+from beam_dp.jobs.new_release import NewRelease
+from beam_dp.jobs.scheduled import ScheduledRun
+from beam_dp.jobs.sinks import FolderSink
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import read_table
-from beam_dp.spec.clock import HOUR
+from beam_dp.privacy import keys
 from beam_dp.storage.local import Storage
 from beam_dp.store.release import ReleaseFolder
 from beam_dp.store.state import StateFolder
 from tests import support
 
 BUDGET = {"budget": {"epsilon": 5, "delta": 1e-6, "ledger": "ledger.json"}}
-LOG = support.events()
-
-
-def advance(plan, state, files, stop):
-    """The three steps without Beam, which does not survive a fork."""
-    spec, start = plan.spec, continuation.begin(plan, state)
-    gatherer = Gatherer(spec, spec.time.instant(state.next), spec.time.instant(stop))
-    gathered = gatherer.add_pieces(read_table(LOG, Decoder(spec))).result()
-    shards, noisy = engine.privatize(plan, gathered.cells, stop, start.key, start.shards)
-    groups, estimates = engine.postfilter(plan, noisy, start.groups)
-    ending = continuation.Ending(start.usage, shards, groups, noisy, estimates)
-    return Proposal(continuation.finish(plan, state, ending, None), gathered.notes, [])
+LOG, KEY = support.events(), keys.make_key("")
 
 
 def state_of(folder):
@@ -42,9 +33,18 @@ def state_of(folder):
 
 
 def run(folder, hours):
-    spec = beam_dp.Spec.from_file(folder / "spec.yaml")
-    ongoing = Ongoing(state_of(folder), ReleaseFolder(str(folder / "out"), Storage()))
-    ScheduledRun(ongoing, Request(spec), []).run(spec.time.start + hours * HOUR, advance)
+    """The three steps without Beam, which does not survive a fork."""
+    spec, state = beam_dp.Spec.from_file(folder / "spec.yaml"), state_of(folder).current()
+    plan, first, stop = beam_dp.design(spec), state.next if state else 0, 20 * hours
+    sinks = [FolderSink(ReleaseFolder(str(folder / "out"), Storage()))]
+    release = DurableRelease(spec, state_of(folder), sinks=sinks)
+    job = ScheduledRun(release, plan, NewRelease.of(plan, Storage()), first, stop)
+    if start := job.begin():
+        gatherer = Gatherer(spec, spec.time.instant(first), spec.time.instant(stop))
+        cells = gatherer.add_pieces(read_table(LOG, Decoder(spec))).result().cells
+        shards, noisy = engine.privatize(plan, cells, stop, start.key, start.shards)
+        groups, estimates = engine.postfilter(plan, noisy, start.groups)
+        job.commit(continuation.Ending(start.usage, shards, groups, noisy, estimates), True, [])
 
 
 def fail_at(step, fault, patch):
@@ -86,7 +86,10 @@ def survives(folder, hours, step, fault):
 
 @pytest.mark.parametrize("fault", ["kill", "full disk"])
 @pytest.mark.parametrize("hours", [1, 2], ids=["first run", "later run"])
-def test_the_rerun_leaves_each_period_once_and_no_value_changed(fault, hours, tmp_path):
+def test_the_rerun_leaves_each_period_once_and_no_value_changed(
+    fault, hours, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(keys, "for_one_commit", lambda _: KEY)  # so that the values are known
     for step in itertools.count():
         folder = tmp_path / str(step)
         folder.mkdir()
@@ -101,9 +104,9 @@ def test_the_rerun_leaves_each_period_once_and_no_value_changed(fault, hours, tm
         run(folder, 6)
 
         assert all(path.read_bytes() == data for path, data in visible.items())
-        plan, key = beam_dp.design(spec), state_of(folder).load()[0].key
+        plan = beam_dp.design(spec)
         cells = Gatherer(spec).add_pieces(read_table(LOG, Decoder(spec))).result().cells
-        at_once = engine.postfilter(plan, engine.privatize(plan, cells, 120, key)[1])[1]
+        at_once = engine.postfilter(plan, engine.privatize(plan, cells, 120, KEY)[1])[1]
         support.assert_same_release(folder / "out", engine.to_table(plan, at_once).to_pandas())
         assert len(json.loads((folder / "ledger.json").read_text())["releases"]) == 1
         if finished:

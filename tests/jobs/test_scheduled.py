@@ -1,6 +1,7 @@
 import json
 import shutil
 import stat
+import traceback
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pytest
 import beam_dp
 from beam_dp import files
 from beam_dp.jobs import scheduled
+from beam_dp.jobs.durable import DurableRelease
+from beam_dp.transforms.launch.options import ChosenRunner
 from tests import support
 from tests.support import assert_same_release
 
@@ -240,10 +243,10 @@ def test_the_post_filter_can_switch_to_a_model_and_change_its_delay(night, tmp_p
 
 
 @pytest.mark.parametrize("first_row", [0, 400])
-def test_a_large_run_goes_stretch_by_stretch(first_row, night, tmp_path, monkeypatch):
+def test_a_large_run_commits_several_times(first_row, night, tmp_path, monkeypatch):
     log = support.events()[first_row:]
     log.to_csv(tmp_path / "log.csv", index=False)
-    monkeypatch.setattr(scheduled, "_HELD_VALUES", 4 * 35)
+    monkeypatch.setattr(scheduled, "_VALUES_PER_COMMIT", 4 * 35)
     if first_row:
         assert "no rows from" in night(3, status=2).err and not (tmp_path / "out").exists()
     due, told = (log["time"] < "2024-01-01 05:00").sum(), night(5)
@@ -252,3 +255,24 @@ def test_a_large_run_goes_stretch_by_stretch(first_row, night, tmp_path, monkeyp
     assert "Published 200 rows" in told.out and len(list(tmp_path.glob("out/part-*"))) > 2
     night(6)
     assert_same_release(tmp_path / "out", whole(tmp_path, log))
+
+
+def test_remote_workers_get_a_copy_of_the_state_and_the_command_publishes(
+    night, tmp_path, monkeypatch
+):
+    support.write_spec(tmp_path, privacy={"budget": {"epsilon": 2, "delta": 1e-6, "ledger": "l"}})
+    monkeypatch.setattr(ChosenRunner, "on_this_machine", False)
+    assert "--temp_location" in night(2, status=2).err
+    on_a_worker, real = set(), DurableRelease.publish
+
+    def publish(release, *arguments):
+        on_a_worker.add(any("apache_beam" in call.filename for call in traceback.extract_stack()))
+        return real(release, *arguments)
+
+    monkeypatch.setattr(DurableRelease, "publish", publish)
+    for hour in (2, 6):
+        night(hour, f"--temp_location={tmp_path}/shared")
+    assert on_a_worker == {False} and not list((tmp_path / "shared").iterdir())
+    assert len(json.loads((tmp_path / "l").read_text())["releases"]) == 1
+    support.write_spec(tmp_path)
+    assert_same_release(tmp_path / "out", whole(tmp_path))

@@ -216,7 +216,7 @@ def people(ids, **source):
         (path := Path(folder, "log")).write_bytes(content)
         pieces = reading.read_files({str(path): len(content)}, Decoder(spec), Storage())
         gathered = Gatherer(spec).add_pieces(pieces).result()
-    return gathered.screened(spec).count.sum(), gathered.notes
+    return gathered.bounded(spec).count.sum(), gathered.notes
 
 
 UUIDS = [uuid.UUID(int=2**127 + i).bytes for i in range(900)]

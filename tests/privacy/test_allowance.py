@@ -61,7 +61,7 @@ def size(prefilter, counts):
 
 def counts_of(plan, frame):
     gathered = Gatherer(plan.spec).add_pieces(read_table(frame, Decoder(plan.spec))).result()
-    return gathered.screened(plan.spec, plan.prefilter).dense(range(3), 0, plan.spec.time.periods)
+    return gathered.bounded(plan.spec, plan.prefilter).dense(range(3), 0, plan.spec.time.periods)
 
 
 @pytest.mark.parametrize(("mechanism", "kind"), DESIGNS)

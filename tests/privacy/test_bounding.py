@@ -55,7 +55,7 @@ def gather(spec, frame):
 
 
 def counts_of(spec, frame):
-    return gather(spec, frame).screened(spec).dense(range(len(spec.zones)), 0, spec.time.periods)
+    return gather(spec, frame).bounded(spec).dense(range(len(spec.zones)), 0, spec.time.periods)
 
 
 def test_removing_any_one_bike_stays_within_the_bounds():

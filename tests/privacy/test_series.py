@@ -34,7 +34,7 @@ def series(plan, rows, *columns):
     frame["time"] = support.START + support.PERIOD * frame["time"].astype(float)
     spec = plan.spec
     gathered = Gatherer(spec).add_pieces(read_table(frame, Decoder(spec))).result()
-    return gathered.screened(spec, plan.prefilter).dense(
+    return gathered.bounded(spec, plan.prefilter).dense(
         range(len(spec.series)), 0, spec.time.periods
     )
 

@@ -46,7 +46,7 @@ def gathered(spec, frame):
 def warnings(plan, readings):
     times = support.START + support.PERIOD * np.arange(len(readings))
     found = gathered(plan.spec, pd.DataFrame({"time": times, "sensor": "m3", "n": readings}))
-    found.screened(plan.spec)
+    found.bounded(plan.spec)
     return " ".join(doubts(found.notes))
 
 
@@ -77,7 +77,7 @@ def test_a_wide_table_of_registers_keeps_its_decimals():
     times, readings = support.START + support.PERIOD * np.arange(3), [0.7, 2.7, 5.7]
     frame = pd.DataFrame({"time": times, "m1": [0.4, 0.4, 1.4], "m3": readings})
     spec = plan_for(DECIMALS | WIDE | {"count": None}).spec
-    counts = gathered(spec, frame).screened(spec).dense(range(2), 0, 3)
+    counts = gathered(spec, frame).bounded(spec).dense(range(2), 0, 3)
     assert counts.tolist() == [[0, 0, 1], [0, 2, 3]]
 
 
@@ -97,7 +97,7 @@ def test_a_register_in_local_time_across_a_change_of_the_clocks(season, zone, ty
 
     def counts(readings):
         frame = pd.DataFrame({"time": times if typed else times.astype(str), "n": readings})
-        cells = gathered(plan.spec, frame.assign(sensor="m3")).screened(plan.spec)
+        cells = gathered(plan.spec, frame.assign(sensor="m3")).bounded(plan.spec)
         return cells.dense(range(len(plan.spec.zones)), 0, plan.spec.time.periods)
 
     readings = 500 + 3 * np.arange(30)
@@ -161,7 +161,7 @@ def test_any_split_of_a_sequence_gives_the_same_counts(source):
         frame = pd.DataFrame(rows, columns=["time", "sensor", "n"])
         frame["time"] = support.START + support.PERIOD * frame["time"]
         frame["state"] = np.where(frame["n"] > 100, "ON", "OFF")
-        whole = gathered(spec, frame).screened(spec).dense(range(3), 0, 6)
+        whole = gathered(spec, frame).bounded(spec).dense(range(3), 0, 6)
         bound, total = BoundContributions(spec), 0
         state = bound.initial_state()
         for first, stop in itertools.pairwise([0, *sorted(cuts), 6]):

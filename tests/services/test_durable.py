@@ -4,6 +4,7 @@ import contextlib
 import json
 import random
 import resource
+import shutil
 import signal
 import subprocess
 import threading
@@ -204,3 +205,39 @@ def test_events_that_expired_unread_are_not_passed_over_in_silence(kafka, broker
     with live.job(DIRECT) as process:
         assert process.wait(60) == 2
     assert "no longer has the offset 10" in live.log
+
+
+def test_late_events_do_not_count_when_someone_floods_the_reader(kafka, tmp_path):
+    """The producer dates them within their period, as a default topic lets it. The flood is of
+    messages that are slow to read, and keeps the reader in that period until they have come."""
+    live, config = Live(tmp_path, kafka(1), 4, 30, lateness=1), tmp_path / "client.properties"
+    config.write_text("fetch.queue.backoff.ms=1000\nqueued.min.messages=1\n")
+    producer = Producer(live.events.client)
+    with live.job("--kafka-config", config, DIRECT) as process:
+        live.await_more()
+        then, before = pd.Timestamp.now("UTC"), live.published()
+        live.send([then] * 5)
+        live.events.publish([message(then, "other", note="x" * 900_000)] * 30)
+        time.sleep(max((then + 8 * SECOND - pd.Timestamp.now("UTC")) / SECOND, 0))
+        for _ in range(300):
+            late = json.dumps(message(then, "m1"))
+            producer.produce(live.events.name, late, timestamp=then.value // 10**6)
+        producer.flush()
+        assert before <= live.published() <= (then - live.start) // (2 * SECOND)
+        assert process.wait(180) == 0, live.log
+    assert "300 events came too late" in live.log
+    live.check()
+
+
+def test_a_kafka_topic_shows_that_a_state_is_an_older_copy(kafka, cli, tmp_path):
+    support.events().to_csv(tmp_path / "log.csv")
+    rows, now, old = kafka(), tmp_path / "now", tmp_path / "old"
+    job = ["run", support.write_spec(tmp_path), "--input", tmp_path / "log.csv"]
+    job += ["--output", now / "out", rows.sink, "--state", now / "state", "--until"]
+    cli(*job, "2024-01-01 01:00")
+    shutil.copytree(now, old)
+    cli(*job, "2024-01-01 02:00")
+    shutil.rmtree(now)
+    old.rename(now)
+    assert f"{rows.sink} shows that the release" in cli(*job, "2024-01-02", status=2).err
+    assert len(rows.drain()) == 80

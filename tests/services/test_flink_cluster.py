@@ -7,11 +7,12 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_dp
-from testbed import flink
+from testbed import flink, servers
 from tests import support
 from tests.services.live import BUDGET, Live
 
 pytestmark = pytest.mark.services
+RELEASE = "b31d5c2"
 RETRIES = ["--number_of_execution_retries=20", "--execution_retry_delay=1000"]
 
 
@@ -43,18 +44,18 @@ def test_batch_jobs_fit_the_default_network_memory(cluster, cli, tmp_path):
         support.assert_same_release(tmp_path / name, tmp_path / "direct")
 
 
-def test_a_killed_task_manager_a_savepoint_and_fresh_submissions(cluster, queue, tmp_path):
+def test_a_released_savepoint_a_killed_task_manager_and_fresh_submissions(cluster, queue, tmp_path):
     live, rows = Live(tmp_path, queue(), 600, 150, privacy={"budget": BUDGET}), queue()
     more = [rows.sink, *cluster.options, *RETRIES]
     live.send_backlog(5000)
     with live.traffic():
-        with live.job(*more):
-            live.await_more(150)
-            cluster.replace_task_manager()
-            live.await_more(150)
+        with live.job(*more, **servers.released(RELEASE, tmp_path / "released")):
             live.await_more(150)
             savepoint = cluster.savepoint()
         with live.job(*more, f"--savepoint_path={savepoint}") as process:
+            live.await_more(150)
+            cluster.replace_task_manager()
+            live.await_more(150)
             live.await_more(150)
             process.send_signal(signal.SIGTERM)
             assert process.wait(60) == 0, live.log
@@ -65,18 +66,20 @@ def test_a_killed_task_manager_a_savepoint_and_fresh_submissions(cluster, queue,
     live.check(rows)
 
 
-def test_a_savepoint_continues_a_stream_that_has_no_state_and_checks_its_spec(
+def test_a_released_savepoint_continues_a_stream_that_has_no_state_and_checks_its_spec(
     cluster, kafka, tmp_path
 ):
-    live = Live(tmp_path, kafka(), 60, 70, privacy={"budget": BUDGET})
+    people = {"visits_per_zone": 3, "budget": BUDGET}
+    live = Live(tmp_path, kafka(), 60, 70, input={"person": "badge"}, privacy=people)
     live.send_backlog(500)
+    released = servers.released(RELEASE, tmp_path / "released")
     with live.traffic():
-        with live.job(*cluster.options, state=False) as process:
+        with live.job(*cluster.options, state=False, **released) as process:
             live.await_more(150)
             resume = [*cluster.options, f"--savepoint_path={cluster.savepoint()}"]
             process.wait(60)
         assert f"Published {live.published()} rows" in live.log
-        support.write_spec(tmp_path, **live.changes | {"privacy": {"epsilon": 2}})
+        support.write_spec(tmp_path, **live.changes | {"privacy": people | {"epsilon": 0.9}})
         with live.job(*resume, "--number_of_execution_retries=0", state=False) as process:
             assert process.wait(150) == 2 and "has changed since the job" in live.log
         support.write_spec(tmp_path, **live.changes)

@@ -11,7 +11,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import beam_dp
 from beam_dp.storage.local import Storage
 from beam_dp.store.lease import Lease
-from beam_dp.transforms.storage import STORAGE, use_options
+from beam_dp.transforms.runtime.storage import STORAGE, use_options
 from testbed import stores
 from tests import support
 from tests.logs.test_formats import assert_globs, zipped

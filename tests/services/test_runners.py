@@ -3,17 +3,21 @@ import subprocess
 import threading
 
 import apache_beam as beam
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 
+import beam_dp
 from beam_dp.evaluation import building
 from beam_dp.privacy import noise
-from beam_dp.transforms import grouping
+from beam_dp.transforms.launch.options import choose_runner
 from testbed import servers
 from testbed.specs import building_spec
 from tests import support
+from tests.transforms.recording import Recorder
+from tests.transforms.test_native import hourly_join
 
 pytestmark = pytest.mark.services
 portable = pytest.mark.parametrize("runner", ["prism", "flink"], indirect=True)
@@ -67,8 +71,8 @@ def test_a_key_may_outgrow_flinks_sort_buffer(runner, cli, tmp_path):
     ("runner", "trusted"), [("prism", False), ("flink", True)], indirect=["runner"]
 )
 def test_only_flinks_timers_are_trusted_to_end_a_group(runner, trusted):
-    pipeline = beam.Pipeline(options=PipelineOptions(runner))
-    assert grouping.groups_in_state(pipeline | beam.Impulse()) == trusted
+    chosen = choose_runner(runner, [], streaming=False, has_state=False)
+    assert chosen.traits.has_small_records == trusted
 
 
 @portable
@@ -105,6 +109,19 @@ def test_a_scheduled_run_filters_on_the_workers(runner, cli, tmp_path, monkeypat
         cli("run", *job, *places, "--until", until, *runner)
     support.assert_same_release(tmp_path / "nightly", tmp_path / "once")
     assert threads and threading.main_thread() not in threads
+
+
+@portable
+def test_rows_of_a_pipeline_of_ones_own_are_not_late_for_a_join(runner, tmp_path):
+    plan, log = beam_dp.design(support.make_spec()), pa.table(support.events())
+    on_flink = ["--experiments=beam_dp_flink", "--execution_mode_for_batch=PIPELINED_FORCED"]
+    more = on_flink if "--parallelism=2" in runner else []
+    for options in ({}, {"state": tmp_path / "state", "until": "2024-01-02"}):
+        joined = Recorder()
+        with beam.Pipeline(options=PipelineOptions([*runner, *more])) as pipeline:
+            rows = pipeline | beam.Create([log]) | beam_dp.PrivateFilter(plan, **options)
+            hourly_join(rows) | joined.sink()
+        assert joined.elements == [[40, 1]] * 6
 
 
 @pytest.mark.parametrize("runner", ["prism"], indirect=True)

@@ -98,11 +98,13 @@ def test_flink_recovers_from_a_failed_worker(runner, pubsub, tmp_path):
     assert abs(support.ordered(messages)["value"] - truth).max() < 0.3
 
 
-def test_the_stream_job_of_pipelines_publishes_a_silent_stream(pubsub, tmp_path):
+@pytest.mark.parametrize("durable", [False, True])
+def test_the_stream_job_of_pipelines_publishes_a_silent_stream(durable, pubsub, tmp_path):
     """On Beam's default runner, which must pick the engine that can read a subscription."""
     live, rows = Live(tmp_path, pubsub(), 60, 0), pubsub()
     script = [sys.executable, support.ROOT / "pipelines/stream.py", live.spec, live.events.source]
-    subprocess.run([*script, rows.sink, live.out, "--runner=DirectRunner"], check=True, timeout=120)
+    script += [rows.sink, live.out, *["--state", tmp_path / "state"] * durable]
+    subprocess.run([*script, "--runner=DirectRunner"], check=True, timeout=120)
     assert len(rows.drain()) == 30
     support.assert_same_release(pd.DataFrame(rows.drain()), live.out)
 

@@ -186,7 +186,7 @@ def test_the_key_is_in_no_graph_option_log_or_output(
     seen += [caplog.text.encode(), "".join(capfd.readouterr()).encode()]
     seen += [path.read_bytes() for path in tmp_path.glob("*/*")]
     everything = b"".join(seen)
-    assert b"_OpenFn" in everything and (
+    assert b"_BeginFn" in everything and (
         not with_secret or str(tmp_path / "secret").encode() in everything
     )
     for hidden in (*used, secret):

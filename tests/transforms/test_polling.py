@@ -4,8 +4,9 @@ from types import SimpleNamespace
 import pytest
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 
-from beam_dp.transforms.sources import polling
+from beam_dp.transforms.sources import poll_source, polling
 from beam_dp.transforms.sources.broker import Poll
+from tests import support
 
 
 class Numbers:
@@ -37,9 +38,10 @@ class Forever(polling.Handler):
 @pytest.mark.parametrize("after_the_barrier", [0, 1, 3])
 def test_no_message_is_acknowledged_before_a_checkpoint_holds_it(after_the_barrier, monkeypatch):
     """In Flink's order, where a checkpoint's end finalizes every bundle so far."""
-    monkeypatch.setattr(polling, "_SESSIONS", {})
+    monkeypatch.setattr(poll_source, "_SESSIONS", {})
     broker, waiting, polled = Numbers(), [], 0
-    fn, tracker = polling._PollFn(Forever(broker, 0)), polling._Tracker("[0, []]")
+    fn, tracker = poll_source._PollFn(), poll_source._Tracker("[0, []]")
+    fn.source = polling.LiveSource(Forever(broker, support.make_spec(), 0), None)
     tracker.defer_remainder = lambda: None
     finalizer = SimpleNamespace(register=waiting.append)
     for _ in range(4):

@@ -8,7 +8,8 @@ import pytest
 
 from beam_dp.logs.text import chunks
 from beam_dp.store import encoding
-from beam_dp.transforms import count, lanes, spill
+from beam_dp.transforms import count
+from beam_dp.transforms.runtime import person_buckets, spill
 from tests import support
 
 
@@ -66,12 +67,12 @@ def test_counts_that_leave_a_bundle_early_add_up_the_same(cli, tmp_path, monkeyp
     support.assert_same_release(tmp_path / "early", tmp_path / "whole")
 
 
-def test_the_number_of_lanes_and_the_size_of_batches_change_nothing(job, tmp_path, monkeypatch):
+def test_the_number_of_buckets_and_the_size_of_batches_change_nothing(job, tmp_path, monkeypatch):
     job("few", False)
-    monkeypatch.setattr(lanes, "_LANE_BYTES", 300)
+    monkeypatch.setattr(person_buckets, "_LOG_BYTES_EACH", 300)
     monkeypatch.setattr(count, "_HELD_ROWS", 1)
     monkeypatch.setattr(chunks, "CHUNK_BYTES", 20_000)
-    assert lanes.lanes_for((tmp_path / "log.csv").stat().st_size) > 300
+    assert person_buckets.for_log((tmp_path / "log.csv").stat().st_size) > 300
     job("many", True)
     support.assert_same_release(tmp_path / "many", tmp_path / "few")
 

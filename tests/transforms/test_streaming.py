@@ -13,9 +13,9 @@ from apache_beam.utils.timestamp import Timestamp
 import beam_dp
 from beam_dp import Event
 from beam_dp.privacy import bounding
-from beam_dp.transforms import bags, context, lanes, stepping
-from beam_dp.transforms.parts import OPEN, Part, keyed
-from beam_dp.transforms.parts import START as BEGIN
+from beam_dp.transforms import count
+from beam_dp.transforms.runtime import bags, closing, keyed_step, metrics
+from beam_dp.transforms.runtime.messages import FOR_EVER, Message, Start, to_key
 from beam_dp.transforms.sources.broker import Reached
 from tests import support
 from tests.support import PERIOD, START, assert_same_release
@@ -49,7 +49,7 @@ def play(plan, script, folder=None, **write):
     if folder:
         result | beam_dp.WriteRelease(folder, plan, **write)
     notes = Counter()
-    with context.listening(notes.update):
+    with metrics.listening(notes.update):
         pipeline.run().wait_until_finish()
     return SimpleNamespace(
         frame=rows.frame(), stamps=rows.timestamps, dead=dead.elements, notes=notes
@@ -173,8 +173,8 @@ def test_silence_is_published_at_the_same_times_as_a_crowd():
     plan, log = make_plan(), support.events(60, PERIODS)
     silent, busy = play(plan, in_step(log[:0])), play(plan, in_step(log))
     assert_same_release(silent.frame, batch(plan, log[:0]))
-    closing = [Timestamp(instant(p + 1) + 60) for p in range(PERIODS) for _ in plan.spec.outputs]
-    assert sorted(silent.stamps) == sorted(busy.stamps) == closing
+    closes = [Timestamp(instant(p + 1) + 60) for p in range(PERIODS) for _ in plan.spec.outputs]
+    assert sorted(silent.stamps) == sorted(busy.stamps) == closes
 
 
 def test_events_after_an_idle_stretch():
@@ -242,14 +242,20 @@ class Cell:
     set = write
 
 
-def rows_in(period, count=5):
-    rows = np.zeros(count, bounding.ROW)
+def holding(plan, has_readers):
+    fn = closing._HoldFn(plan.spec.time, 0, has_readers)
+    fn.on_close = count._BoundOnClose(plan)
+    return fn
+
+
+def rows_in(period, number=5):
+    rows = np.zeros(number, bounding.ROW)
     rows["period"], rows["count"] = period, 1
-    return keyed(0, Part(0, 0, 0, rows))
+    return to_key(0, Message(0, 0, 0, rows))
 
 
 def test_a_timer_that_fires_twice_closes_one_period_and_state_stays_small():
-    fn = lanes._CloseFn(make_plan(time={"end": None}), backlog=0, marked=False)
+    fn = holding(make_plan(time={"end": None}), has_readers=False)
     waiting, progress, usage, timer = Cell([]), Cell([]), Cell([]), Cell()
     for period in range(200):
         fn.process(rows_in(period), waiting, progress, timer)
@@ -266,11 +272,11 @@ def test_a_timer_that_fires_twice_closes_one_period_and_state_stays_small():
 
 def test_a_drain_closes_only_the_periods_that_every_reader_has_read():
     plan = make_plan()
-    fn, clock = lanes._CloseFn(plan, backlog=0, marked=True), plan.spec.time
+    fn, clock = holding(plan, has_readers=True), plan.spec.time
     waiting, progress, usage, timer = Cell([]), Cell([]), Cell([]), Cell()
     for reader, periods in enumerate([5, 3]):
         mark = Reached("topic", reader, 2, clock.closing_time(periods))
-        fn.process(keyed(0, Part(0, 0, 0, mark)), waiting, progress, timer)
+        fn.process(to_key(0, Message(0, 0, 0, mark)), waiting, progress, timer)
     closed = []
     for _ in range(PERIODS):  # an infinite watermark fires every timer that is set
         closed += [
@@ -283,24 +289,27 @@ def test_no_value_in_the_runners_state_is_large():
     bag, rows = Cell([]), rows_in(7, 100_000)[1].content
     bags.add(bag, rows)
     bags.add(bag, rows[:3])
-    assert len(bag.value) > 5 and max(map(len, bag.value)) < bags.PIECE_BYTES + 100
+    assert len(bag.value) > 5 and max(map(len, bag.value)) < bags.CHUNK_BYTES + 100
     bag.value.reverse()
     assert sorted(map(bytes, bags.read_all(bag))) == sorted(map(bytes, [rows, rows[:3]]))
 
 
-class Listing(stepping.Step):
-    def sources(self, number):
+class Listing(keyed_step.Step):
+    def senders(self, number):
         return 2
 
-    def run(self, number, start, parts):
-        yield start.first, start.stop, sorted((part.source, part.first) for part in parts)
-        yield stepping.ended(start, None)
+    def combine(self, number, first, stop, messages):
+        return sorted((message.source, message.first) for message in messages)
+
+    def advance(self, number, state, combined, first, stop):
+        return state + 1, [(0, (state, combined))]
 
 
-def test_parts_that_come_twice_or_out_of_order_are_joined_once():
-    fn, state, made = stepping._JoinFn(Listing(), False, ""), [Cell([]) for _ in range(3)], []
-    for source, first in [(0, 1), (1, 0), (BEGIN, 0), (0, 1), (0, 0), (0, 0), (BEGIN, 0), (1, 1)]:
-        part = Part(source, first, OPEN if source == BEGIN else first + 1, None)
-        made += fn.process(keyed(0, part), *state)
-    assert made == [(0, 1, [(0, 0), (1, 0)]), (1, 2, [(0, 1), (1, 1)])]
+def test_messages_that_come_twice_or_out_of_order_are_joined_once():
+    fn, state, made = keyed_step._StatefulFn(False, False, ""), [Cell([]) for _ in range(3)], []
+    fn.step, start = Listing(), Start.of(0, FOR_EVER, 0)
+    for sent in [(0, 1), (1, 0), start, (0, 1), (0, 0), (0, 0), start, (1, 1)]:
+        message = sent if sent is start else Message(*sent, sent[1] + 1, None)
+        made += [(m.first, m.stop, *m.content) for _, m in fn.process(to_key(0, message), *state)]
+    assert made == [(0, 1, 0, [(0, 0), (1, 0)]), (1, 2, 1, [(0, 1), (1, 1)])]
     assert state[1].value == []

@@ -126,7 +126,7 @@ class _Log:
         gatherer = Gatherer(self._plan.spec)
         for batch in itertools.chain.from_iterable(files):
             gatherer.add(batch)
-        return gatherer.result().screened(self._plan.spec, self._plan.prefilter)
+        return gatherer.result().bounded(self._plan.spec, self._plan.prefilter)
 
     def _shift(self, edits: Mapping[int, Edits]) -> tuple[float | None, str | None]:
         """For the edits of each file: the shift, or why the job would stop."""

@@ -1,4 +1,4 @@
-"""Ends a job on a Flink cluster. Beam's job server only stops waiting for it."""
+"""What the command asks of a job server, and of the Flink cluster behind it."""
 
 import json
 import logging
@@ -6,8 +6,23 @@ import time
 import urllib.request
 from typing import Any
 
+import grpc
+from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
+
 _ENDED = ("FINISHED", "CANCELED", "FAILED")
 _TIMEOUT_SECONDS = 15
+
+
+def is_behind(job_endpoint: str) -> bool:
+    """Whether a job server runs its jobs on Flink. It may be Prism, or another runner."""
+    request = beam_job_api_pb2.DescribePipelineOptionsRequest()
+    with grpc.insecure_channel(job_endpoint) as channel:
+        describe = beam_job_api_pb2_grpc.JobServiceStub(channel).DescribePipelineOptions
+        try:
+            known = describe(request, timeout=_TIMEOUT_SECONDS, wait_for_ready=True).options
+        except grpc.RpcError:
+            return False
+    return any(option.name == "flink_master" for option in known)
 
 
 def _ask(url: str, method: str = "GET") -> Any:
@@ -17,7 +32,8 @@ def _ask(url: str, method: str = "GET") -> Any:
 
 
 def cancel(master: str | None, name: str) -> None:
-    """`master` is the address of the cluster's REST port, as in --flink_master."""
+    """Ends a job on the cluster, as Beam's job server only stops waiting for it. `master` is the
+    address of the cluster's REST port, as in --flink_master."""
     advice = "give --flink_master, and the command does that itself"
     if master and not master.startswith("["):
         jobs = (master if "://" in master else f"http://{master}").rstrip("/") + "/jobs"

@@ -18,10 +18,11 @@ from apache_beam.metrics import MetricsFilter
 from apache_beam.options import pipeline_options
 
 from beam_dp.errors import BeamDpError
-from beam_dp.transforms import context, spill
 from beam_dp.transforms.launch import flink
-from beam_dp.transforms.launch.options import Runner
+from beam_dp.transforms.launch.options import ChosenRunner
 from beam_dp.transforms.launch.packaging import build_wheel
+from beam_dp.transforms.runtime import metrics, spill
+from beam_dp.transforms.sources.polling import STOPPING
 
 _OUR_ERROR = re.compile(r"BeamDpError: (.+?)(?: \[while running|\\n|$)", re.MULTILINE)
 _LOG = logging.getLogger("beam_dp")
@@ -39,7 +40,7 @@ class Watch:
 
 
 def launch(
-    runner: Runner, build: Callable[[Any], object], watch: Watch | None = None
+    runner: ChosenRunner, build: Callable[[Any], object], watch: Watch | None = None
 ) -> Counter[str]:
     """Returns the job's counters."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -53,7 +54,7 @@ def launch(
         build(pipeline)
         heard: Counter[str] = Counter()
         disk = spill.spilling() if runner.shuffles_in_this_process else contextlib.nullcontext()
-        with _own_errors(), context.listening(heard.update), disk:
+        with _own_errors(), metrics.listening(heard.update), disk:
             result = pipeline.run()
             if runner.only_builds:
                 return heard
@@ -64,7 +65,7 @@ def launch(
     if watch and runner.on_this_machine:
         return heard
     notes: Counter[str] = Counter()
-    found = result.metrics().query(MetricsFilter().with_namespace(context.NAMESPACE))
+    found = result.metrics().query(MetricsFilter().with_namespace(metrics.NAMESPACE))
     for counter in found["counters"]:
         notes[counter.key.metric.name] += counter.result
     return notes
@@ -86,9 +87,9 @@ def stopping_on_signals() -> Iterator[None]:
     """The first Ctrl-C or SIGTERM asks a stream to stop, and the second interrupts."""
 
     def stop(*_: object) -> None:
-        if context.STOPPING.is_set():
+        if STOPPING.is_set():
             raise KeyboardInterrupt
-        context.STOPPING.set()
+        STOPPING.set()
 
     is_main = threading.current_thread() is threading.main_thread()
     before = {
@@ -97,12 +98,12 @@ def stopping_on_signals() -> Iterator[None]:
     try:
         yield
     finally:
-        context.STOPPING.clear()
+        STOPPING.clear()
         for kind, handler in before.items():
             signal.signal(kind, handler)
 
 
-def _supervise(result: Any, runner: Runner, watch: Watch, heard: Counter[str]) -> None:
+def _supervise(result: Any, runner: ChosenRunner, watch: Watch, heard: Counter[str]) -> None:
     failures: list[BaseException] = []
 
     def wait() -> None:
@@ -113,10 +114,10 @@ def _supervise(result: Any, runner: Runner, watch: Watch, heard: Counter[str]) -
 
     waiter = threading.Thread(target=wait, daemon=True)
     waiter.start()
-    ends_itself, deadline, looked = runner.name.endswith("directrunner"), None, time.monotonic()
+    ends_itself, deadline, looked = runner.traits.needs_direct_source, None, time.monotonic()
     while waiter.is_alive() and (deadline is None or time.monotonic() < deadline):
         waiter.join(0.1)
-        if deadline is None and context.STOPPING.is_set():
+        if deadline is None and STOPPING.is_set():
             if not watch.may_cancel:
                 raise KeyboardInterrupt
             _LOG.info("Stopping.")
@@ -125,7 +126,7 @@ def _supervise(result: Any, runner: Runner, watch: Watch, heard: Counter[str]) -
             looked = time.monotonic()
             deadline = looked + _SETTLE_SECONDS if watch.is_complete(heard) else None
     if waiter.is_alive():
-        if runner.may_be_flink:
+        if runner.traits.may_be_flink:
             flink.cancel(runner.option("flink_master"), runner.option("job_name"))
             waiter.join(_SETTLE_SECONDS)
         if waiter.is_alive():

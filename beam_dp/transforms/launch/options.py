@@ -3,32 +3,36 @@
 import dataclasses
 import difflib
 import functools
+import logging
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from apache_beam.options import pipeline_options
+from apache_beam.runners import create_runner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beam_dp.errors import BeamDpError, import_extra
-from beam_dp.transforms.storage import use_options
+from beam_dp.transforms.launch import flink
+from beam_dp.transforms.runtime import runners
+from beam_dp.transforms.runtime.storage import use_options
 
-_LOCAL = ("directrunner", "fnapirunner", "prismrunner")
 _OWN_PACKAGING = ("setup_file", "extra_packages", "sdk_container_image", "environment_config")
 # Flink holds the watermark while a bundle is open, and our elements are whole batches anyway.
 _FLINK_STREAMS = {"--max_bundle_size": 1, "--checkpointing_interval": 5000}
 # Else each fork of the graph that joins again takes 16 MB of network memory for each branch and
 # slot. Flink does that against deadlocks at joins and side inputs, and our graphs have neither.
 _FLINK_BATCHES = {"--execution_mode_for_batch": "PIPELINED_FORCED"}
-_FLINK = ("flink", "portable")
 
 
 @dataclasses.dataclass(frozen=True)
-class Runner:
-    runner: Any  # a name or an object
+class ChosenRunner:
+    runner: Any  # Beam's object
     options: Any
-    name: str  # in lower case
-    on_this_machine: bool  # whether the workers are
+
+    @functools.cached_property
+    def traits(self) -> runners.Runner:
+        return runners.describe(self.runner, self.options)
 
     @functools.cached_property
     def _values(self) -> dict[str, Any]:
@@ -38,8 +42,9 @@ class Runner:
         return self._values.get(name)
 
     @property
-    def may_be_flink(self) -> bool:
-        return self.name.startswith(_FLINK)
+    def on_this_machine(self) -> bool:
+        """Whether the workers are."""
+        return self.traits.is_local or self.option("environment_type") == "LOOPBACK"
 
     @property
     def needs_wheel(self) -> bool:
@@ -47,9 +52,8 @@ class Runner:
 
     @property
     def shuffles_in_this_process(self) -> bool:
-        """Whether it is the DirectRunner with a bounded job, and starts no other process."""
-        is_direct = isinstance(self.runner, FnApiRunner)
-        return is_direct and self.option("direct_running_mode") != "multi_processing"
+        in_one_process = self.option("direct_running_mode") != "multi_processing"
+        return self.traits.shuffles_in_memory and in_one_process
 
     @property
     def only_builds(self) -> bool:
@@ -57,37 +61,24 @@ class Runner:
         return bool(self.option("dry_run") or self.option("template_location"))
 
 
-def choose_runner(flags: Sequence[str], streaming: bool, own: Sequence[str]) -> Runner:
+def choose_runner(
+    flags: Sequence[str], own: Sequence[str], *, streaming: bool, has_state: bool
+) -> ChosenRunner:
     """`own` are the command's own flags."""
-    runner: Any = pipeline_options.StandardOptions(list(flags)).runner or "DirectRunner"
-    on_flink = runner.lower().startswith(_FLINK)
-    given = {flag.partition("=")[0] for flag in flags}
-    named = {"--job_name": f"beam-dp-{secrets.token_hex(4)}"}
-    wanted: Mapping[str, object] = _FLINK_STREAMS | named if streaming else _FLINK_BATCHES
-    defaults = [f"{k}={v}" for k, v in wanted.items() if on_flink and k not in given]
-    options = pipeline_options.PipelineOptions([*flags, *defaults])
+    given = pipeline_options.PipelineOptions(list(flags))
+    runner = _create(given.view_as(pipeline_options.StandardOptions).runner, streaming)
+    traits = runners.describe(runner, given)
+    _refuse_unknown(flags, own, traits)
+    if traits.is_hosted:
+        import_extra("google.cloud.storage", "gcp", "Dataflow")
+    if traits.may_be_flink:
+        flags = _for_flink(flags, given, traits, streaming, has_state)
+    options = pipeline_options.PipelineOptions(list(flags))
     use_options(options)
     standard = options.view_as(pipeline_options.StandardOptions)
     standard.streaming = standard.streaming or streaming
-    if runner.lower() in ("direct", "directrunner"):
-        # Beam's default first tries to download Prism. These are what it falls back to.
-        runner = "BundleBasedDirectRunner" if streaming else FnApiRunner()
-    name = (runner if isinstance(runner, str) else type(runner).__name__).lower()
-    in_process, unknown = name.endswith(_LOCAL), _unknown_flags(flags)
-    if "dataflow" in name:
-        import_extra("google.cloud.storage", "gcp", "Dataflow")
-    elif not in_process:
-        # A job server has options that Python does not know. Stop only at near misses of ours.
-        unknown = [
-            u for u in unknown if difflib.get_close_matches(u.partition("=")[0], own, 1, 0.8)
-        ]
-    if unknown:
-        raise BeamDpError(
-            f"Unknown argument {unknown[0].partition('=')[0]}. See `beam-dp run --help`."
-        )
-    loopback = options.get_all_options().get("environment_type") == "LOOPBACK"
-    chosen = Runner(runner, options, name, in_process or loopback)
-    if chosen.only_builds and "dataflow" not in name:
+    chosen = ChosenRunner(runner, options)
+    if chosen.only_builds and not traits.can_only_build:
         flag = "--dry_run" if chosen.option("dry_run") else "--template_location"
         raise BeamDpError(
             f"{flag} works on Dataflow only: this runner would ignore it and publish. "
@@ -96,9 +87,48 @@ def choose_runner(flags: Sequence[str], streaming: bool, own: Sequence[str]) -> 
     return chosen
 
 
-def _unknown_flags(flags: Sequence[str]) -> list[str]:
-    """Beam would ignore these, so a mistyped --model or --state would change the job unseen."""
-    parser = pipeline_options._BeamArgumentParser(allow_abbrev=False, conflict_handler="resolve")
-    for view in pipeline_options.PipelineOptions.__subclasses__():
-        view._add_argparse_args(parser)
-    return list(parser.parse_known_args(flags)[1])
+def _create(name: str | None, streaming: bool) -> Any:
+    if name is None or name.lower() in ("direct", "directrunner"):
+        # Beam's default first tries to download Prism. These are what it falls back to.
+        return create_runner("BundleBasedDirectRunner") if streaming else FnApiRunner()
+    try:
+        return create_runner(name)
+    except (ValueError, ImportError, AttributeError) as error:
+        raise BeamDpError(f"Beam refuses the options: {' '.join(str(error).split())}") from None
+
+
+def _for_flink(
+    flags: Sequence[str], given: Any, traits: runners.Runner, streaming: bool, has_state: bool
+) -> list[str]:
+    wanted: dict[str, object] = dict(_FLINK_STREAMS if streaming else _FLINK_BATCHES)
+    if streaming:
+        wanted["--job_name"] = f"beam-dp-{secrets.token_hex(4)}"
+    names = {flag.partition("=")[0] for flag in flags}
+    found = [*flags, *(f"{name}={value}" for name, value in wanted.items() if name not in names)]
+    endpoint = given.view_as(pipeline_options.PortableOptions).job_endpoint
+    must_ask = not (streaming or traits.has_small_records) and endpoint not in (None, "embed")
+    if must_ask and flink.is_behind(endpoint):
+        found.append(f"--experiments={runners.FLINK_EXPERIMENT}")
+    return _without_savepoint(found) if streaming and has_state else found
+
+
+def _without_savepoint(flags: list[str]) -> list[str]:
+    """A state folder has all that a savepoint has, and suits any version's graph."""
+    for place, flag in enumerate(flags):
+        name, equals, _ = flag.partition("=")
+        if name == "--savepoint_path":
+            logging.getLogger("beam_dp").info("Going on from --state. The savepoint is not needed.")
+            return _without_savepoint(flags[:place] + flags[place + (1 if equals else 2) :])
+    return flags
+
+
+def _refuse_unknown(flags: Sequence[str], own: Sequence[str], traits: runners.Runner) -> None:
+    """Beam would ignore them, so a mistyped --model or --state would change the job unseen."""
+    parsers: list[Any] = []  # Beam shows its parser to a function that may add flags to it
+    pipeline_options.PipelineOptions([]).get_all_options(add_extra_args_fn=parsers.append)
+    unknown = [flag.partition("=")[0] for flag in parsers[0].parse_known_args(flags)[1]]
+    if not (traits.is_local or traits.is_hosted):
+        # A job server has options that Python does not know. Stop only at near misses of ours.
+        unknown = [name for name in unknown if difflib.get_close_matches(name, own, 1, 0.8)]
+    if unknown:
+        raise BeamDpError(f"Unknown argument {unknown[0]}. See `beam-dp run --help`.")

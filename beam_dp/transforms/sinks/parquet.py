@@ -1,4 +1,5 @@
-"""Writes a release's rows as Parquet: at once from a bounded job, file by file from a stream."""
+"""Writes the rows of a release that has no state folder as Parquet: at once from a bounded job, and
+file by file from a stream."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -7,21 +8,24 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
+from apache_beam.transforms.window import GlobalWindows
 
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
+from beam_dp.jobs.sinks import FolderSink, Publication
+from beam_dp.mechanisms.common.group import Estimates
 from beam_dp.spec.types import Spec
 from beam_dp.store import encoding, release
 from beam_dp.store.layout import Layout
-from beam_dp.store.release import Cuts, ReleaseFolder
-from beam_dp.transforms import bags, context, lineage
-from beam_dp.transforms.grouping import GroupParts
-from beam_dp.transforms.parts import Part
-from beam_dp.transforms.rows import RowBlock
-from beam_dp.transforms.storage import STORAGE
+from beam_dp.store.release import FileSizes, ReleaseFolder
+from beam_dp.transforms.rows import RowBlock, passes_blocks
+from beam_dp.transforms.runtime import bags, lineage, metrics, runners
+from beam_dp.transforms.runtime.grouping import GroupMessages
+from beam_dp.transforms.runtime.messages import Message
 
 _BUFFER_ROWS = 1 << 16
-_BY_FILE = beam.typehints.KV[int, Part]
+_ALL_PERIODS = 1 << 36
+_BY_FILE = beam.typehints.KV[int, Message]
 
 
 @encoding.named("placed")
@@ -48,42 +52,38 @@ class Placed:
 
 
 class WriteParquet(beam.PTransform):
-    def __init__(self, path: str, noised: lineage.Noised, periods_per_file: int) -> None:
+    def __init__(self, sink: FolderSink, noised: lineage.Noised) -> None:
         super().__init__()
-        self._folder, self._noised, self._size = (
-            ReleaseFolder(path, STORAGE),
-            noised,
-            periods_per_file,
-        )
+        self._sink, self._noised = sink, noised
 
     def expand(self, rows: Any) -> Any:
-        folder, noised, spec = self._folder, self._noised, self._noised.plan.spec
-        if not context.is_resumed(rows):
+        folder, noised, spec = self._sink.folder, self._noised, self._noised.plan.spec
+        if not runners.is_resumed(rows):
             folder.require_empty()
         description = engine.describe(noised.plan, None, noised.private)
-        bounded, size, keys = rows.is_bounded, 1 << 36, 1
-        if bounded:
-            size, periods = release.periods_per_part(len(spec.outputs)), spec.time.require_periods()
-            keys = -(-periods // size)
-        in_batches = bounded and context.passes_batches(rows, periods * len(spec.outputs))
-        place = (_PlaceBlocksFn if in_batches else _PlaceFn)(spec, size)
-        placed = rows | "Place" >> beam.ParDo(place).with_output_types(_BY_FILE)
-        named = noised.release_ids | "Name" >> beam.FlatMap(_name, keys).with_output_types(_BY_FILE)
-        parts = (placed, named) | "Merge" >> beam.Flatten()
-        if not bounded:
-            cuts = Cuts(len(spec.outputs), spec.time.periods, self._size, lineage.backlog(rows))
-            return parts | "Append" >> beam.ParDo(_AppendFn(spec, folder, description, cuts))
+        outputs, periods = len(spec.outputs), spec.time.periods or _ALL_PERIODS
+        size = release.periods_per_part(outputs) if rows.is_bounded else _ALL_PERIODS
+        place = _PlaceBlocksFn if passes_blocks(rows, periods * outputs) else _PlaceFn
+        placed = rows | "Place" >> beam.ParDo(place(spec, size)).with_output_types(_BY_FILE)
+        name = beam.FlatMap(_name, -(-periods // size)).with_output_types(_BY_FILE)
+        messages = (placed, noised.release_ids | "Name" >> name) | "Merge" >> beam.Flatten()
+        if not rows.is_bounded:
+            per_file, backlog = self._sink.periods_per_file, lineage.backlog(rows)
+            sizes = FileSizes(outputs, spec.time.periods, per_file, backlog)
+            return messages | "Append" >> beam.ParDo(
+                _AppendFn(spec, self._sink, description, sizes)
+            )
         return (
-            parts
-            | "ByFile" >> GroupParts(_BY_FILE)
+            messages
+            | "ByFile" >> GroupMessages()
             | "Stage" >> beam.Map(_stage, spec, folder)
             | "AllStaged" >> beam.GroupByKey()
             | "Commit" >> beam.Map(_commit, spec, folder, description)
         )
 
 
-def _name(release_id: str, keys: int) -> Iterator[tuple[int, Part[str]]]:
-    return ((key, Part(0, 0, 0, release_id)) for key in range(keys))
+def _name(release_id: str, keys: int) -> Iterator[tuple[int, Message[str]]]:
+    return ((key, Message(0, 0, 0, release_id)) for key in range(keys))
 
 
 def _named(description: dict[str, Any], release_id: str) -> dict[str, Any]:
@@ -103,20 +103,20 @@ class _PlaceFn(beam.DoFn):
 
     def process(
         self, row: Any, timestamp: Any = beam.DoFn.TimestampParam
-    ) -> Iterator[tuple[int, Part[Placed]]]:
+    ) -> Iterator[tuple[int, Message[Placed]]]:
         self._rows.append(row)
         self._timestamp = timestamp
         if len(self._rows) >= _BUFFER_ROWS:
             yield from self._flush()
 
     def finish_bundle(self) -> Iterator[Any]:
-        yield from (context.at(keyed, self._timestamp) for keyed in self._flush())
+        yield from (GlobalWindows.windowed_value(keyed, self._timestamp) for keyed in self._flush())
 
-    def _flush(self) -> Iterator[tuple[int, Part[Placed]]]:
+    def _flush(self) -> Iterator[tuple[int, Message[Placed]]]:
         rows, self._rows = self._rows, []
         return self._place(RowBlock.of(rows)) if rows else iter(())
 
-    def _place(self, block: RowBlock) -> Iterator[tuple[int, Part[Placed]]]:
+    def _place(self, block: RowBlock) -> Iterator[tuple[int, Message[Placed]]]:
         rows = block.columns
         outputs = np.array([self._numbers[name] for name in block.names])[rows.outputs]
         periods = self._layout.periods_of(rows.times, outputs)
@@ -125,45 +125,48 @@ class _PlaceFn(beam.DoFn):
         for key in range(int(keys.min(initial=1 << 62)), int(keys.max(initial=0)) + 1):
             if (own := keys == key).any():
                 placed = Placed.of(places[own], *(column[own] for column in rows.columns[:2]))
-                yield key, Part(0, int(periods[own].min()), int(periods[own].max()) + 1, placed)
+                yield key, Message(0, int(periods[own].min()), int(periods[own].max()) + 1, placed)
 
 
 class _PlaceBlocksFn(_PlaceFn):
     @beam.DoFn.yields_elements
-    def process_batch(self, block: RowBlock) -> Iterator[tuple[int, Part[Placed]]]:
+    def process_batch(self, block: RowBlock) -> Iterator[tuple[int, Message[Placed]]]:
         yield from self._place(block)
 
 
-def _to_parquet(spec: Spec, parts: Iterable[Part[Placed]], first: int, stop: int) -> bytes | None:
-    """The file for these periods, or None while a row of them is missing."""
-    outputs, layout = len(spec.outputs), Layout(spec)
-    columns, there = (
-        np.zeros((2, (stop - first) * outputs)),
-        np.zeros((stop - first) * outputs, bool),
-    )
-    for places, values, stderr in (part.content.columns() for part in parts):
+def _complete_periods(
+    spec: Spec, messages: Iterable[Message[Placed]], first: int, stop: int
+) -> Estimates:
+    """From period `first` on, up to `stop` or to the first period of which a row is missing."""
+    outputs = len(spec.outputs)
+    columns = np.zeros((2, (stop - first) * outputs))
+    there = np.zeros((stop - first) * outputs, bool)
+    for places, values, stderr in (message.content.columns() for message in messages):
         inside = (places >= first * outputs) & (places < stop * outputs)
         places = places[inside] - first * outputs
         columns[0, places], columns[1, places], there[places] = values[inside], stderr[inside], True
-    if np.count_nonzero(there) < layout.count(first, stop):
-        return None
+    if np.count_nonzero(there) < (layout := Layout(spec)).count(first, stop):
+        _, wanted = layout.present(np.arange(outputs), first, stop - first)
+        missing = ~there if wanted is None else wanted.ravel() & ~there
+        stop = first + int(missing.argmax()) // outputs
     values, stderr = columns.reshape(2, -1, outputs).swapaxes(1, 2)
-    return release.to_parquet(layout.table(first, values, stderr))
+    return Estimates(spec.output_names, first, values, stderr).between(first, stop)
 
 
 def _stage(
-    keyed: tuple[int, Iterable[Part[Any]]], spec: Spec, folder: ReleaseFolder
+    keyed: tuple[int, Iterable[Message[Any]]], spec: Spec, folder: ReleaseFolder
 ) -> tuple[str, int]:
-    key, both = keyed[0], list(keyed[1])
-    parts = [part for part in both if isinstance(part.content, Placed)]
-    (release_id,) = (part.content for part in both if isinstance(part.content, str))
+    key, messages = keyed[0], list(keyed[1])
+    placed = [message for message in messages if isinstance(message.content, Placed)]
+    (release_id,) = (message.content for message in messages if isinstance(message.content, str))
     size = release.periods_per_part(len(spec.outputs))
-    data = _to_parquet(spec, parts, key * size, min((key + 1) * size, spec.time.require_periods()))
-    if data is None:
+    first, stop = key * size, min((key + 1) * size, spec.time.require_periods())
+    if (estimates := _complete_periods(spec, placed, first, stop)).periods < stop - first:
         raise BeamDpError(
             "WriteRelease needs every row of PrivateFilter. Filter a copy of them instead."
         )
-    folder.stage(release_id, release.part_name(key * size), data)
+    for name, data in engine.parts(Layout(spec), estimates):
+        folder.stage(release_id, name, data)
     return release_id, key
 
 
@@ -176,53 +179,50 @@ def _commit(
 
 
 class _AppendFn(beam.DoFn):
-    """Writes a stream's files in order, each once, and updates the manifest after them."""
+    """Holds a stream's rows in the runner's state until they fill a file."""
 
     def __init__(
-        self, spec: Spec, folder: ReleaseFolder, description: dict[str, Any], cuts: Cuts
+        self, spec: Spec, sink: FolderSink, description: dict[str, Any], sizes: FileSizes
     ) -> None:
-        self._spec, self._folder, self._description, self._cuts = spec, folder, description, cuts
+        self._spec, self._sink, self._description, self._sizes = spec, sink, description, sizes
 
     def process(
         self,
-        element: tuple[int, Part[Any]],
+        element: tuple[int, Message[Any]],
         waiting: Any = beam.DoFn.StateParam(bags.spec("rows")),
         progress: Any = beam.DoFn.StateParam(bags.spec("written")),
     ) -> None:
-        part, (release_id, written, latest) = element[1], bags.read(progress, (None, 0, 0))
-        if isinstance(part.content, str):
-            release_id = release_id or self._claim(part.content)
+        message, (release_id, written, latest) = element[1], bags.read(progress, (None, 0, 0))
+        if isinstance(message.content, str):
+            release_id = release_id or self._claim(message.content)
         else:
-            bags.add(waiting, part)
-            latest = max(latest, part.stop)
-        if release_id and written < self._cuts.end(written) <= latest:
-            parts = bags.read_all(waiting)
-            if (first := self._write(parts, written, latest)) > written:
-                before = self._folder.manifest() or {"periods": 0}
-                if first > before["periods"]:
-                    description = _named(self._description, release_id)
-                    self._folder.write_manifest(
-                        release.manifest_bytes(description, self._spec.time, first)
-                    )
-                context.gauge("published_periods", written := first)
-                bags.write_all(waiting, (part for part in parts if part.stop > first))
+            bags.add(waiting, message)
+            latest = max(latest, message.stop)
+        if release_id and written < self._sizes.end(written) <= latest:
+            messages = bags.read_all(waiting)
+            if (filed := self._publish(messages, written, latest, release_id)) > written:
+                metrics.gauge("published_periods", written := filed)
+                bags.write_all(waiting, (each for each in messages if each.stop > filed))
         bags.write(progress, (release_id, written, latest))
 
     def _claim(self, release_id: str) -> str:
         """The graph was checked when it was built, but may have been run since."""
-        found = self._folder.manifest()
+        found = self._sink.folder.manifest()
         if found and found["release_id"] != _named(self._description, release_id)["release_id"]:
-            self._folder.require_empty()
+            self._sink.folder.require_empty()
         return release_id
 
-    def _write(self, parts: list[Part[Placed]], first: int, latest: int) -> int:
-        while first < (stop := self._cuts.end(first)) <= latest:
-            name = release.part_name(first)
-            if self._folder.has(name):  # written before a return to a checkpoint
-                first += self._folder.periods_in(name, len(self._spec.outputs))
-            elif data := _to_parquet(self._spec, parts, first, stop):
-                self._folder.write(name, data)
-                first = stop
-            else:
-                break
-        return first
+    def _publish(
+        self, messages: list[Message[Placed]], written: int, latest: int, release_id: str
+    ) -> int:
+        """Returns the first period that is then in no file."""
+        spec, folder, first = self._spec, self._sink.folder, written
+        while folder.has(name := release.part_name(first)):  # from before a return to a checkpoint
+            first += folder.periods_in(name, len(spec.outputs))
+        unfiled = _complete_periods(spec, messages, first, max(first, latest))
+        files, filed = engine.complete_files(Layout(spec), unfiled, first, self._sizes)
+        if filed > written:
+            description = _named(self._description, release_id)
+            manifest = release.manifest_bytes(description, spec.time, filed)
+            self._sink.publish(Publication(files, manifest))
+        return filed

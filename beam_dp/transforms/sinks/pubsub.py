@@ -7,7 +7,7 @@ from typing import Any
 from google.api_core import exceptions
 
 from beam_dp.errors import BeamDpError
-from beam_dp.transforms.addresses import Address
+from beam_dp.transforms.brokers.addresses import Address
 
 _IN_FLIGHT, _IN_FLIGHT_BYTES = 5000, 32 << 20
 
@@ -41,3 +41,7 @@ class Publisher:
             raise BeamDpError(
                 f"{self._address.text}: permission denied. Grant roles/pubsub.publisher on it."
             ) from None
+
+    def latest(self) -> Iterable[bytes]:
+        """Pub/Sub gives messages only to a subscription, and reading would take them from it."""
+        return ()

@@ -1,28 +1,38 @@
 """Writes a release to a folder or to a topic."""
 
-import functools
+import dataclasses
 import os
-from collections import Counter
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 
 from beam_dp.errors import BeamDpError
+from beam_dp.jobs.durable import DurableRelease
+from beam_dp.jobs.sinks import FolderSink
 from beam_dp.plan.design import Plan, require_plan
-from beam_dp.store import release
-from beam_dp.transforms import context, lineage
-from beam_dp.transforms.addresses import Address, is_broker
+from beam_dp.store.release import ReleaseFolder
+from beam_dp.transforms.brokers.addresses import Address, is_broker
+from beam_dp.transforms.runtime import display, lineage
+from beam_dp.transforms.runtime.storage import STORAGE, absolute
+from beam_dp.transforms.sinks import topics
 from beam_dp.transforms.sinks.parquet import WriteParquet
-from beam_dp.transforms.sinks.topics import BufferFn, Topic
+from beam_dp.transforms.sinks.topics import TopicSink
+
+
+def sink_for(
+    destination: str, periods_per_file: int, kafka_config: str | os.PathLike[str] | None
+) -> FolderSink | TopicSink:
+    if is_broker(destination):
+        return TopicSink(Address.of(destination, "sink", kafka_config))
+    return FolderSink(ReleaseFolder(absolute(destination), STORAGE), periods_per_file)
 
 
 class WriteRelease(beam.PTransform):
     """Writes the rows of `PrivateFilter`. Apply it twice for two destinations.
 
     Args:
-        destination: A new or empty folder, pubsub://projects/P/topics/T, or
-            kafka://HOST:PORT/TOPIC.
+        destination: A folder, pubsub://projects/P/topics/T, or kafka://HOST:PORT/TOPIC. A folder
+            must be new or empty, or hold the release that `PrivateFilter`'s state continues.
         plan: The one given to `PrivateFilter`.
         periods_per_file: For a stream, how many periods go into each Parquet file.
         kafka_config: A file of client properties, which the workers can read.
@@ -46,28 +56,34 @@ class WriteRelease(beam.PTransform):
         place = self._destination
         return f"WriteRelease({Address(place).broker.title if is_broker(place) else 'Parquet'})"
 
-    def expand(self, rows: Any) -> Any:
+    def display_data(self) -> dict[str, Any]:
+        return display.items(destination=self._destination)
+
+    def expand(self, rows: beam.PCollection) -> Any:
         noised = lineage.noised(rows, self._plan, "WriteRelease")
-        if not is_broker(self._destination):
-            folder = context.absolute(self._destination)
-            return rows | "Parquet" >> WriteParquet(folder, noised, self._periods_per_file)
-        topic, spec = Topic(Address.of(self._destination, "sink", self._config)), self._plan.spec
-        last = set()
-        if spec.time.periods:
-            times, _ = self._plan.layout.present(
-                np.arange(len(spec.outputs)), spec.time.periods - 1, 1
+        sink = sink_for(self._destination, self._periods_per_file, self._config)
+        if noised.durable:
+            return _publish_with_commits(rows, sink, noised.durable)
+        if isinstance(sink, TopicSink):
+            return topics.write_rows(rows, sink, noised)
+        return rows | "Parquet" >> WriteParquet(sink, noised)
+
+
+def _publish_with_commits(rows: Any, sink: FolderSink | TopicSink, release: DurableRelease) -> Any:
+    """The step that commits also publishes, so that no crash can come between the two."""
+    if not lineage.on(rows, lineage.Noised):
+        raise BeamDpError(
+            "With a state, WriteRelease publishes the rows just as they are committed. Apply it to "
+            "the output of PrivateFilter itself, and your other steps beside it."
+        )
+    if isinstance(sink, FolderSink):  # a broker is asked only when the job runs
+        folders = [each for each in [*release.sinks, sink] if isinstance(each, FolderSink)]
+        if len({each.periods_per_file for each in folders}) > 1:
+            raise BeamDpError(
+                "The folders of one release get the same files. Give each the same "
+                "periods_per_file."
             )
-            last = {release.to_message(*row)[:-1] for row in zip(times[0], spec.output_names)}
-        send = functools.partial(_send, topic, last)
-        return rows | "ToJson" >> beam.Map(_to_message) | "Publish" >> beam.ParDo(BufferFn(send))
-
-
-def _to_message(row: Any) -> bytes:
-    return release.to_message(row.time.micros, *row[1:])
-
-
-def _send(topic: Topic, last_rows: set[bytes], messages: list[bytes]) -> None:
-    """`last_rows` begin the messages of the last period, by which a launcher knows the end."""
-    topic.publish(messages)
-    last = sum(message.rpartition(b', "value"')[0] in last_rows for message in messages)
-    context.report(Counter(rows_sent=len(messages), last_rows_sent=last))
+        dataclasses.replace(release, sinks=[sink]).check()
+    release.sinks.append(sink)
+    # Runners want a step inside each transform.
+    return rows.pipeline | "PublishedByCommit" >> beam.Create([], reshuffle=False)

@@ -22,6 +22,8 @@ class Messages:
     partition: int = -1
     begin: int = 0  # the offsets that they cover, from `begin` up to `end`
     end: int = 0
+    stamped_by_broker: bool = True  # and not by the producer, whose clock we cannot trust
+    missed: np.ndarray | None = None  # see `Deadlines.mark`
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -41,7 +43,8 @@ class Assignment:
 
 
 class Reader(Protocol):
-    """Its module builds it as `Reader(address, assignment)`."""
+    """Its module builds it as `Reader(address, assignment, deadlines)`. It tells `deadlines`
+    where the source stands, a few times a second, however far behind it is."""
 
     def poll(self) -> Poll:
         """Returns in about `POLL_SECONDS`, with or without messages."""
@@ -64,14 +67,9 @@ class Reached:
     instant: int | None
     trouble: str | None = None
 
-    def among(self, known: dict[str, list[int | None]]) -> dict[str, list[int | None]]:
-        instants = known.get(self.source) or []
-        instants = list(instants) if len(instants) == self.count else [None] * self.count
-        heard = [each for each in (instants[self.index], self.instant) if each is not None]
-        instants[self.index] = max(heard, default=None)
-        return known | {self.source: instants}
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class DeadLetters:
+    """Bad messages that a reader has found itself, for a transform of the user's."""
 
-def slowest(known: Mapping[str, Sequence[int | None]]) -> int | None:
-    instants = [instant for each in known.values() for instant in each]
-    return None if None in instants else min(filter(None, instants), default=None)
+    letters: Sequence[bytes]

@@ -16,6 +16,7 @@ from beam_dp.spec import limits
 from beam_dp.spec.types import Spec
 from beam_dp.transforms.sources.broker import Messages
 
+TIMESTAMP = "$timestamp"  # as `input.time`: the time that Beam or the broker has for an event
 _LETTER_BYTES = 100_000  # escaped, at up to six bytes each, this still fits any broker's limit
 _BATCH = 1 << 14  # one odd message slows so many down
 
@@ -37,9 +38,8 @@ def dead_letter(content: bytes, cause: str) -> bytes:
 
 
 class MessageDecoder:
-    def __init__(self, spec: Spec, opens: int) -> None:
-        """Until the instant `opens`, no message is late."""
-        self._spec, self._opens, self._decoder = spec, opens, Decoder(spec)
+    def __init__(self, spec: Spec) -> None:
+        self._spec, self._decoder = spec, Decoder(spec)
 
     def _at_once(self, data: list[bytes]) -> Columns | None:
         """As JSON Lines, if each message is one line."""
@@ -68,6 +68,9 @@ class MessageDecoder:
                     parsed[number] = record
             places = np.array(list(parsed), np.int64)
             columns = records.to_columns(list(parsed.values()), self._decoder.wanted)
+        if TIMESTAMP in self._decoder.wanted.keys:
+            stamps = pa.array(messages.stamps[places + first], pa.timestamp("us", "UTC"))
+            columns = {**columns, TIMESTAMP: stamps}
         decoded = self._decoder.decode(columns, "a message")
         causes |= {int(places[row]): decoded.cause(row) for row in decoded.bad}
         notes = decoded.notes + Counter(rows=len(data) - len(places), bad_rows=len(causes))
@@ -81,12 +84,10 @@ class MessageDecoder:
                 else np.where(events.token == b"", token, events.token)
             )
             events = dataclasses.replace(events, token=own)
-        # Lateness is judged by the message's own stamp, so that a replay drops the same events.
-        clock = self._spec.time
-        due = clock.closing_time(clock.period_of(events.time) + 1)
-        late = (messages.stamps[origins] > np.maximum(due, self._opens)) & (
-            events.time >= clock.start
-        )
+        clock, late = self._spec.time, np.zeros(len(origins), bool)
+        if messages.missed is not None:
+            closes = clock.closing_time(clock.period_of(events.time) + 1)
+            late = (messages.missed[origins] >= closes) & (events.time >= clock.start)
         notes["late"] += events.total(late)
         letters = [dead_letter(data[number], cause) for number, cause in sorted(causes.items())]
         return Received(events.take(~late), origins[~late], letters, notes)

@@ -19,8 +19,9 @@ from google.api_core import exceptions
 
 from beam_dp.errors import BeamDpError
 from beam_dp.spec.clock import MINUTE, SECOND, now, to_micros
-from beam_dp.transforms.addresses import Address
+from beam_dp.transforms.brokers.addresses import Address
 from beam_dp.transforms.sources.broker import POLL_SECONDS, TRANSIT, Assignment, Messages, Poll
+from beam_dp.transforms.sources.deadlines import Deadlines
 
 QUIET = 5 * SECOND  # how far the reader stays behind the clock
 _MEMORY = 15 * SECOND  # how long an old message holds the reader back
@@ -33,7 +34,8 @@ _FAILURES = (exceptions.GoogleAPIError,)
 
 
 class Reader:
-    def __init__(self, address: Address, assignment: Assignment) -> None:
+    def __init__(self, address: Address, assignment: Assignment, deadlines: Deadlines) -> None:
+        self._deadlines = deadlines
         self._address, self._client = address, address.library().SubscriberClient()
         self._redelivery: int | None = None
         self._uncertain_since = now() if assignment.leased else None
@@ -80,6 +82,7 @@ class Reader:
 
     def poll(self) -> Poll:
         began, deadline, size = now(), time.monotonic() + POLL_SECONDS, 0
+        self._deadlines.note(began, {})
         received: list[Any] = []
         trouble = None
         while time.monotonic() < deadline and size < _PER_POLL_BYTES:
@@ -102,9 +105,8 @@ class Reader:
         if messages:
             self._recent.append((now(), int(stamps.min())))
         reached, waiting = self._reached(began)
-        return Poll(
-            [batch] * bool(messages), reached, trouble or waiting, [e.ack_id for e in received]
-        )
+        receipts = [each.ack_id for each in received]
+        return Poll([batch] if messages else [], reached, trouble or waiting, receipts)
 
     def _reached(self, began: int) -> tuple[int | None, str | None]:
         while self._recent and self._recent[0][0] < began - _MEMORY:

@@ -43,7 +43,7 @@ def signal_of(plan, contents, folder):
         pieces = reading.read_files(found, decoder, Storage())
     else:
         pieces = read_table(table, decoder)
-    cells = Gatherer(spec).add_pieces(pieces).result().screened(spec, plan.prefilter)
+    cells = Gatherer(spec).add_pieces(pieces).result().bounded(spec, plan.prefilter)
     return np.vstack(
         [
             shard.filter(shard.initial_state(), cells.dense(shard.zones, 0, spec.time.periods))[1]

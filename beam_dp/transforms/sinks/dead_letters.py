@@ -9,10 +9,9 @@ from typing import Any
 import apache_beam as beam
 
 from beam_dp.storage.local import join
-from beam_dp.transforms import context
-from beam_dp.transforms.addresses import Address, is_broker
-from beam_dp.transforms.sinks.topics import BufferFn, Topic
-from beam_dp.transforms.storage import STORAGE
+from beam_dp.transforms.brokers.addresses import Address, is_broker
+from beam_dp.transforms.runtime.storage import STORAGE, absolute
+from beam_dp.transforms.sinks.topics import BufferFn, TopicSink
 
 Post = Callable[[list[bytes]], None]
 
@@ -25,8 +24,8 @@ def _write_lines(folder: str, letters: list[bytes]) -> None:
 def post_to(destination: Any, config: Any) -> Post:
     """A folder or a topic."""
     if is_broker(destination):
-        return Topic(Address.of(destination, "sink", config)).publish
-    return functools.partial(_write_lines, context.absolute(destination))
+        return TopicSink(Address.of(destination, "sink", config)).send
+    return functools.partial(_write_lines, absolute(destination))
 
 
 def send_letters(destination: Any, config: Any) -> Any:

@@ -1,5 +1,8 @@
-"""A polling source for the DirectRunner. It uses a private hook of Beam's, so only a live source
-on that runner imports this module."""
+"""Two transforms that the DirectRunner's streaming engine needs, and has no public way to add.
+
+This is the one place that uses its private hook. Get it through `runners.direct_hooks`, which says
+so if the hook has gone.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +14,10 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP
 
-from beam_dp.transforms import context
 
-
-def read(begin: Any, new_session: Callable[[], Any]) -> Any:
-    if context.runner_name(begin) != "BundleBasedDirectRunner":
+def read(begin: Any, new_session: Callable[[], Any], picks_engine: bool) -> Any:
+    """A source with a watermark, from a `polling.Session`."""
+    if picks_engine:
         nothing = begin | "Nothing" >> beam.Create([]).with_output_types(tuple[int, int])
         nothing | "ChooseEngine" >> beam.ParDo(_NeedsRealTimeFn())
     return begin | "Read" >> _Read(new_session)
@@ -47,7 +49,7 @@ class _Read(beam.PTransform):
         return beam.Windowing(GlobalWindows())
 
 
-class _Evaluator(transform_evaluator._TransformEvaluator):
+class _ReadEvaluator(transform_evaluator._TransformEvaluator):
     """One poll per bundle. The DirectRunner has no checkpoints, so it acknowledges at once."""
 
     def process_element(self, element: Any) -> None:
@@ -60,23 +62,47 @@ class _Evaluator(transform_evaluator._TransformEvaluator):
             raise read.failure
         session, read.session = read.session or read.new_session(), None
         try:
-            turn = session.turn()
+            polled = session.poll()
         except Exception as error:
             read.failure = error
             session.close()
             raise
-        turn.acknowledge()
+        polled.acknowledge()
         bundle = self._evaluation_context.create_bundle(next(iter(self._outputs)))
-        for element in turn.elements:
-            bundle.output(context.at(element, read.watermark))
+        for element in polled.elements:
+            bundle.output(GlobalWindows.windowed_value(element, read.watermark))
         again = [self._evaluation_context.create_bundle(beam.pvalue.PBegin(read.pipeline))]
-        watermark = read.watermark = max(read.watermark, turn.watermark or read.watermark)
-        if turn.is_last:
+        watermark = read.watermark = max(read.watermark, polled.watermark or read.watermark)
+        if polled.is_last:
             session.finish()
             watermark, read.watermark, again = MAX_TIMESTAMP, MIN_TIMESTAMP, []
         else:
             read.session = session
-        return TransformResult(self, [bundle] * bool(turn.elements), again, None, {None: watermark})
+        made = [bundle] if polled.elements else []
+        return TransformResult(self, made, again, None, {None: watermark})
 
 
-transform_evaluator.TransformEvaluatorRegistry._test_evaluators_overrides[_Read] = _Evaluator
+class SkipEmptyBundles(beam.PTransform):
+    """The engine sets a step up anew for each bundle, even an empty one, and each gives the next
+    step a bundle for each of its outputs. Where paths fork and join, those multiply."""
+
+    def expand(self, pcoll: Any) -> Any:
+        return beam.PCollection(pcoll.pipeline, None, pcoll.element_type, is_bounded=False)
+
+
+class _SkipEvaluator(transform_evaluator._TransformEvaluator):
+    def start_bundle(self) -> None:
+        self._bundle = self._evaluation_context.create_bundle(next(iter(self._outputs)))
+        self._is_empty = True
+
+    def process_element(self, element: Any) -> None:
+        self._bundle.output(element)
+        self._is_empty = False
+
+    def finish_bundle(self) -> Any:
+        return TransformResult(self, [] if self._is_empty else [self._bundle], [], None, None)
+
+
+transform_evaluator.TransformEvaluatorRegistry._test_evaluators_overrides.update(
+    {_Read: _ReadEvaluator, SkipEmptyBundles: _SkipEvaluator}
+)

@@ -1,6 +1,6 @@
-"""Values in Beam's state: in the versioned encoding, and in pieces that are all small.
+"""Values in Beam's state: in the versioned encoding, and cut into chunks that are all small.
 
-Dataflow stalls on a state value over 80 MB, so every piece of state is a bag of short byte strings.
+Dataflow stalls on a state value over 80 MB, so every state is a bag of short byte strings.
 """
 
 import secrets
@@ -13,32 +13,33 @@ from apache_beam.transforms.userstate import BagStateSpec
 
 from beam_dp.store import encoding
 
-PIECE_BYTES = 1 << 20
-_TAG = struct.Struct(">8sI")  # a name for the value, and the number of the piece
+CHUNK_BYTES = 1 << 20
+_TAG = struct.Struct(">8sI")  # a name for the value, and the number of the chunk
 
 
 def spec(name: str) -> BagStateSpec:
+    """Savepoints go by the name, so a released one must never change."""
     return BagStateSpec(name, BytesCoder())
 
 
-def pieces(value: Any, size: int) -> Iterator[bytes]:
-    """`read_all` makes the value of them again, whatever their order in the bag."""
+def chunks(value: Any, size: int) -> Iterator[bytes]:
+    """`read_all` puts the value together again, whatever their order in the bag."""
     data, name = encoding.encode(value), secrets.token_bytes(8)
     for number, at in enumerate(range(0, len(data), size)):
         yield _TAG.pack(name, number) + data[at : at + size]
 
 
 def add(bag: Any, value: Any) -> None:
-    for piece in pieces(value, PIECE_BYTES):
-        bag.add(piece)
+    for chunk in chunks(value, CHUNK_BYTES):
+        bag.add(chunk)
 
 
 def read_all(bag: Any) -> list[Any]:
     """The values that were added, in no order."""
     values: dict[bytes, list[bytes]] = {}
-    for piece in sorted(bag.read(), key=lambda piece: piece[: _TAG.size]):
-        values.setdefault(piece[:8], []).append(piece[_TAG.size :])
-    return [encoding.decode(b"".join(pieces)) for pieces in values.values()]
+    for chunk in sorted(bag.read(), key=lambda chunk: chunk[: _TAG.size]):
+        values.setdefault(chunk[:8], []).append(chunk[_TAG.size :])
+    return [encoding.decode(b"".join(own)) for own in values.values()]
 
 
 def write_all(bag: Any, values: Iterable[Any]) -> None:

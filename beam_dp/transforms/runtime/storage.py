@@ -1,6 +1,7 @@
 """Paths such as gs:// and s3://, through Beam's FileSystems."""
 
 import glob
+import os
 import re
 from collections.abc import Iterable, Mapping
 from typing import IO, Any
@@ -17,6 +18,11 @@ _EXTRAS = {"gs": "gcp", "s3": "aws"}
 
 
 _OPTIONS: dict[str, Any] = {}
+
+
+def absolute(path: str | os.PathLike[str]) -> str:
+    """Workers have other working folders."""
+    return path if isinstance(path, str) and is_remote(path) else os.path.abspath(path)
 
 
 def use_options(options: Any) -> None:

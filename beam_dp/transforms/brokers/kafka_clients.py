@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from beam_dp.errors import BeamDpError
-from beam_dp.transforms.addresses import Address
+from beam_dp.transforms.brokers.addresses import Address
 
 TIMEOUT_SECONDS = 5
 
@@ -26,6 +26,12 @@ def connect(kind: Any, address: Address, defaults: dict[str, Any], fixed: dict[s
             f"{address.config}: the Kafka client refuses {named[0] if named else 'a property'}. "
             "Use librdkafka's names and values, such as sasl.username and ssl.ca.location."
         ) from None
+
+
+def consumer(kind: Any, address: Address, defaults: dict[str, Any]) -> Any:
+    """One that keeps no position at the broker, and says when it comes to a partition's end."""
+    fixed = {"enable.auto.commit": False, "enable.partition.eof": True}
+    return connect(kind, address, {"group.id": "beam-dp"} | defaults, fixed)
 
 
 def partitions(client: Any, address: Address) -> list[int]:

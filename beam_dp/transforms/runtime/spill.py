@@ -1,8 +1,8 @@
-"""Keeps the large parts of a job on disk, for a runner that holds every shuffle in memory.
+"""Keeps the large messages of a job on disk, for a runner that holds every shuffle in memory.
 
-While `spilling()` is on, this process encodes a large part as a reference into one temporary file.
-So it suits only a runner whose workers are all in this process. The file has no name, only its
-owner can read it, and it is gone when the process ends, however that happens.
+While `spilling()` is on, this process encodes a large message as a reference into one temporary
+file. So it suits only a runner whose workers are all in this process. The file has no name, only
+its owner can read it, and it is gone when the process ends, however that happens.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 from beam_dp.errors import BeamDpError
 
-_IN_MEMORY = 4 << 20  # bytes of large parts, before any goes to disk
+_IN_MEMORY = 4 << 20  # bytes of large messages, before any goes to disk
 _LARGE = 1 << 10
 _REFERENCE = struct.Struct("<QQ")
 

@@ -12,8 +12,7 @@ import re
 from typing import Any
 
 from beam_dp.errors import BeamDpError, import_extra
-from beam_dp.transforms import context
-from beam_dp.transforms.storage import STORAGE
+from beam_dp.transforms.runtime.storage import STORAGE, absolute
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Address:
     @staticmethod
     def of(text: str, role: str, config: str | os.PathLike[str] | None = None) -> "Address":
         """`role` is source or sink."""
-        address = Address(text, context.absolute(config) if config else None)
+        address = Address(text, absolute(config) if config else None)
         form = getattr(address.broker, role)
         if not re.fullmatch(re.sub("[A-Z]+", "[^/]+", form), address.name):
             raise BeamDpError(f"{text}: expected an address of the form {address.scheme}://{form}.")

@@ -1,0 +1,1 @@
+"""What the sources and the sinks of Pub/Sub and Kafka share."""

@@ -1,0 +1,77 @@
+"""Which messages of a stream are late. That must not depend on how far its reader is behind.
+
+Otherwise one person who floods the reader would decide whether other people's late events count.
+So lateness goes by when the broker got a message. Pub/Sub stamps that on it. A Kafka message
+usually has only its producer's time, so the reader asks where each partition ends when a period
+closes, whatever it is reading then. Messages beyond those ends came too late for that period.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from beam_dp.spec.clock import Clock
+from beam_dp.storage.local import Storage
+from beam_dp.store import encoding
+from beam_dp.transforms.sources.broker import Messages
+
+
+@encoding.named("deadline")
+@dataclasses.dataclass(frozen=True)
+class Deadline:
+    instant: int  # the periods whose closing times are at or before this take nothing more
+    ends: dict[int, int]  # the next offset of each partition then
+
+
+class Deadlines:
+    """Those that have passed, and that a message which is still unread may have missed."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        opens: int,
+        passed: Sequence[Deadline] = (),
+        store: Callable[[Sequence[Deadline]], object] | None = None,
+    ) -> None:
+        """Periods that closed while no job was running stay open until the instant `opens`."""
+        self._clock, self._opens, self._store = clock, opens, store
+        self._passed, self._read_until = list(passed), 0
+
+    @staticmethod
+    def kept_at(path: str, storage: Storage, clock: Clock, opens: int) -> "Deadlines":
+        """In a file, so that they also hold for a job that is killed while it is behind."""
+        found = storage.read_version(path)
+        passed = encoding.decode(found[0]) if found else ()
+        return Deadlines(
+            clock, opens, passed, lambda all_: storage.write(path, encoding.encode(all_))
+        )
+
+    def note(self, instant: int, ends: Mapping[int, int]) -> bool:
+        """Hears where the source stood at an instant. Says whether a period closed with that."""
+        clock, passed = self._clock, self._passed
+        closed = clock.closed(instant)
+        if instant < self._opens or closed <= (clock.closed(passed[-1].instant) if passed else 0):
+            return False
+        behind = sum(each.instant <= self._read_until for each in passed)
+        latest = Deadline(max(clock.closing_time(closed), self._opens), dict(ends))
+        self._passed = [*passed[max(behind - 1, 0) :], latest]
+        if self._store:
+            self._store(self._passed)
+        return True
+
+    def have_read_until(self, instant: int) -> None:
+        self._read_until = instant
+
+    def mark(self, messages: Messages) -> Messages:
+        """With the latest deadline that each of them missed."""
+        missed, passed = np.zeros(len(messages.data), np.int64), self._passed
+        instants = np.array([0, *(each.instant for each in passed)])
+        if messages.offsets is not None:
+            ends = [each.ends.get(messages.partition, 0) for each in passed]
+            missed = instants[np.searchsorted(ends, messages.offsets, "right")]
+        if messages.stamped_by_broker:
+            earlier = instants[np.searchsorted(instants[1:], messages.stamps)]
+            by_stamp = np.where(messages.stamps > self._opens, messages.stamps - 1, earlier)
+            missed = np.maximum(missed, by_stamp)
+        return dataclasses.replace(messages, missed=missed)
