@@ -88,7 +88,7 @@ def test_the_scheduled_job_makes_up_a_missed_night(python, tmp_path):
 
 def test_beam_yaml_makes_scheduled_runs(python, tmp_path):
     text = (PIPELINES / "beam-yaml.yaml").read_text()
-    scheduled = "{spec: office.yaml, state: state, until: 2024-01-02}  #"
+    scheduled = "{spec: office.yaml, state: state, until: '2024-01-02'}  #"
     (tmp_path / "job.yaml").write_text(text.replace("{spec: office.yaml}  #", scheduled))
     python("-m", "apache_beam.yaml.main", "--yaml_pipeline_file=job.yaml")
     assert len(pd.read_parquet(tmp_path / "out")) == 960 and (tmp_path / "state/state.bin").exists()
