@@ -16,6 +16,8 @@ shrinks by one where it ends, and is otherwise the same. Cutting a difference at
 - Dropouts. A register that falls by more than `largest_rise`, and with its next rise is back
   where it stood or higher, was not reset. That rise is taken from the reading before the fall.
   The event is in both of those readings or in neither, unless the run begins or ends between them.
+  A fall may begin at any reading since the last rise. Otherwise a dropout after a reset would be
+  seen only if somebody had passed between the two.
 
 A reset and a dropout can give the very same readings, so no rule is right for all of them. The
 claim assumes that no dropout falls by `largest_rise` or less, and that no first rise after a
@@ -95,25 +97,36 @@ def _onsets(rows: np.ndarray, is_first: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _rises(
     rows: np.ndarray, is_first: np.ndarray, source: Input, notes: Counter[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `_onsets`. A register that has fallen also needs the reading that it fell from."""
+    """As `_onsets`. A register that has fallen also needs each reading that it fell from."""
     number = np.arange(len(rows))
     previous = np.where(is_first, number, number - 1)
     step = _difference(rows, number, previous)
-    # The row that the latest rise led to. No reading since then has been higher.
+    # The row that the latest rise led to. The readings since then have only fallen or stood still.
     peak = np.maximum.accumulate(np.where(is_first | (step > 0), number, 0))
-    fall = _difference(rows, peak[previous], previous)
-    gain = _difference(rows, number, peak[previous])
-    is_back = (fall > 0) & (gain >= 0) & (rows["count"] > 0)
-    is_dropout = is_back & (fall > largest_rise(source) * MILLION)
+    rising = np.flatnonzero((step > 0) & (peak[previous] < previous) & (rows["count"] > 0))
+    regained = _highest_regained(rows, rising, peak[rising - 1])
+    fall = _difference(rows, regained, rising - 1)
+    is_dropout = fall > largest_rise(source) * MILLION
     notes["dropouts"] += int(is_dropout.sum())
     if not source.max_count:
-        notes["small_returns"] += int((is_back & ~is_dropout).sum())
+        notes["small_returns"] += int(((fall > 0) & ~is_dropout).sum())
+    rise = step.copy()
+    rise[rising[is_dropout]] = _difference(rows, rising, regained)[is_dropout]
     most = (source.max_count or limits.COUNT) * MILLION
-    rise = np.clip(np.where(is_dropout, gain, step), 0, most)
-    rows["count"] *= (rise + _dither(rows)) // MILLION
-    last = np.flatnonzero(np.roll(is_first, -1))
-    fallen = last[_difference(rows, peak[last], last) > 0]
-    return rows[np.union1d(last, peak[fallen])], rows
+    rows["count"] *= (np.clip(rise, 0, most) + _dither(rows)) // MILLION
+    is_last = np.roll(is_first, -1)
+    fallen_from = np.isin(peak, peak[is_last]) & (np.roll(step, -1) < 0)
+    return rows[is_last | fallen_from], rows
+
+
+def _highest_regained(rows: np.ndarray, rising: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """For each rising row, bisects for the first reading from its peak on that is not above it."""
+    low, high = peaks, rising - 1
+    while (low < high).any():
+        middle = (low + high) // 2
+        is_reached = _difference(rows, rising, middle) >= 0
+        low, high = np.where(is_reached, low, middle + 1), np.where(is_reached, middle, high)
+    return low
 
 
 def _difference(rows: np.ndarray, these: np.ndarray, those: np.ndarray) -> np.ndarray:

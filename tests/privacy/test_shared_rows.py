@@ -124,6 +124,7 @@ def test_readings_at_one_instant_with_a_reset_among_them():
         ([48214, 48231, 0, 48260, 48272], {}, [0, 17, 0, 29, 12], "a false reading"),
         ([900, 7, 0, 0, 900, 0, 905], {}, [0, 0, 0, 0, 0, 0, 5], "a false reading"),
         ([900, 0, 0, 400, 950], {}, [0, 0, 0, 400, 550], ""),
+        ([5000, 3000, 3000, 0, 3010], {}, [0, 0, 0, 0, 10], "a false reading"),
         ([3, 0, 0, 4, 6], {}, [0, 0, 0, 4, 2], "taken for a reset"),
         ([30, 0, 34], {"max_count": 20}, [0, 0, 4], "a false reading"),
         ([900, 0, 950], {"max_count": 2000}, [0, 0, 950], ""),
@@ -146,13 +147,26 @@ def test_one_event_on_a_register_with_any_dropouts(noise):
             assert_covered(plan, without, with_)
 
 
+def test_one_event_on_a_register_with_resets_and_dropouts():
+    """Each reset starts it again from a lower level, as where a part of the counter is replaced."""
+    plan, between = plan_for(REGISTER), np.arange(7)
+    for happenings in itertools.product(["quiet", "reset", "out"], repeat=4):
+        is_out, is_reset = (np.array([0, *happenings, 0, 0]) == each for each in ("out", "reset"))
+        epoch = is_reset.cumsum()
+        true = 9000 - 2000 * epoch + 10 * (between == 6)
+        without = counted(plan, true * ~is_out)
+        for event in (1, 2, 3):
+            added = (between >= event) & (epoch == epoch[event])
+            assert_covered(plan, without, counted(plan, (true + added) * ~is_out))
+
+
 @pytest.mark.parametrize("source", [DECIMALS, CHANGES], ids=["register", "changes"])
 def test_any_split_of_a_sequence_gives_the_same_counts(source):
     spec = plan_for(source, periods=6).spec
     row = st.tuples(
         st.integers(-3, 5),
         st.sampled_from(["m1", "m3"]),
-        st.sampled_from([0, 7.3, 500.4, 500.9, 900]),
+        st.sampled_from([0, 7.3, 300, 500.4, 500.9, 900]),
     )
 
     @settings(max_examples=40)
@@ -173,6 +187,17 @@ def test_any_split_of_a_sequence_gives_the_same_counts(source):
         assert np.array_equal(total, whole)
 
     check()
+
+
+@pytest.mark.parametrize("cut", range(1, 6))
+def test_the_state_keeps_each_level_that_a_register_fell_from(cut):
+    spec, readings = plan_for(REGISTER).spec, [5000, 3000, 3000, 800, 0, 3010]
+    times = support.START + support.PERIOD * np.arange(6)
+    rows = gathered(spec, pd.DataFrame({"time": times, "sensor": "m3", "n": readings})).rows
+    bound = BoundContributions(spec)
+    state, _ = bound.step(bound.initial_state(), rows[:cut], Counter())
+    state, cells = bound.step(state, rows[cut:], Counter())
+    assert cells.count.tolist() == [10] and state["visits"].tolist() == [3010]
 
 
 @pytest.mark.parametrize("count", ['"1,000"', "1.000"])
