@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -34,8 +35,15 @@ def parse_zones(node: Node, folder: Path) -> dict[str, tuple[str, ...]]:
                 raise BeamDpError(f"'{zone}' was '{first}' above. Use one spelling.")
             add(sensor, zone)
 
+        if not os.path.exists(path := folder / node.text()):
+            raise node.error(
+                f"there is no zones file {path}. Write it from your floor plan, with the header "
+                "`sensor,zone` and then a line such as `m01,lobby` for each sensor, named as in "
+                "the log. Or list the zones here, as in `zones: {lobby: [m01, m02]}`. If you have "
+                "such a file, correct its path, which is relative to the spec."
+            )
         with node.blamed():
-            read_table(folder / node.text(), "zones file", ("sensor", "zone"), add_row)
+            read_table(path, "zones file", ("sensor", "zone"), add_row)
     else:
         for zone, sensors in node.entries().items():
             for item in sensors.items():
