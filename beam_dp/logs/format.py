@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from beam_dp.logs.pieces import Task
@@ -48,6 +48,12 @@ class Sample:
     names: Sequence[str]
     rows: Sequence[Sequence[Any]]
     keys: dict[str, Any] = dataclasses.field(default_factory=dict)  # of `input`, that it needs
+    has_twins: bool = False  # whether another sheet, table or array has the same columns
+
+    def beside(self, others: Iterable["Sample"]) -> "Sample":
+        """Knowing of the file's other tables."""
+        has_twins = any(set(other.names) == set(self.names) for other in others)
+        return dataclasses.replace(self, has_twins=has_twins)
 
     @staticmethod
     def of_records(records: Sequence[Mapping[str, Any]]) -> "Sample":

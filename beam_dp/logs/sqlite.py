@@ -96,7 +96,8 @@ def _sample(path: str, storage: Storage) -> Sample:
             cursor = select(base, table, names)
             keys = {"table": table} if len(tables) > 1 else {}
             samples.append(Sample(names, cursor.fetchmany(SAMPLE_ROWS), keys))
-    return max(samples, key=lambda sample: len(sample.rows), default=Sample([], []))
+    largest = max(samples, key=lambda sample: len(sample.rows), default=Sample([], []))
+    return largest.beside(sample for sample in samples if sample is not largest)
 
 
 FORMAT = Format(lambda signature: signature == b"SQLite format 3\0", _read, _sample)

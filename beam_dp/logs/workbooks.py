@@ -162,8 +162,9 @@ def _sample(path: str, storage: Storage) -> Sample:
     with open_sheets(path, storage) as sheets:
         grids = {name: rows(SAMPLE_ROWS) for name, rows in sheets.items()}
     name = max(grids, key=lambda name: len(grids[name]), default="")
-    grid = [list(map(plain_cell, row)) for row in grids.get(name, [])]
-    return Sample.of_grid(grid, **({"sheet": name} if len(grids) > 1 else {}))
+    grid = [list(map(plain_cell, row)) for row in grids.pop(name, [])]
+    sample = Sample.of_grid(grid, **({"sheet": name} if grids else {}))
+    return sample.beside(map(Sample.of_grid, grids.values()))
 
 
 FORMAT = Format(

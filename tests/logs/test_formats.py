@@ -60,8 +60,8 @@ def workbook(**sheets):
 def database(**tables):
     base = sqlite3.connect(":memory:")
     for name, (columns, *rows) in tables.items():
-        base.execute(f"create table {name} ({', '.join(columns)})")
-        base.executemany(f"insert into {name} values ({', '.join('?' * len(columns))})", rows)
+        base.execute(f"create table [{name}] ({', '.join(columns)})")
+        base.executemany(f"insert into [{name}] values ({', '.join('?' * len(columns))})", rows)
     return base.serialize()
 
 

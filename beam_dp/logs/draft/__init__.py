@@ -109,8 +109,9 @@ def _public(value: Any) -> Any:
     return _WITHHELD if isinstance(value, str) and identities.identifier(value) else value
 
 
-def _line(key: str, value: Any, note: str) -> str:
-    if (shown := _public(value)) != value:
+def _line(key: str, value: Any, note: str, sample: Sample) -> str:
+    is_private = key in ("sheet", "table") and identities.may_be_a_persons(value, sample.has_twins)
+    if (shown := _WITHHELD if is_private else _public(value)) != value:
         note = "CHECK: its name is left out, as it may be a person's"
     return f"  {key}: {_yaml(shown)}" + f"  # {note}" * bool(note)
 
@@ -141,7 +142,7 @@ def draft_spec(path: str, storage: Storage) -> str:
         key: (value, why.get(key, "CHECK: there are others")) for key, value in sample.keys.items()
     }
     lines |= time.lines | roles.lines
-    source = [_line(key, value, note) for key, (value, note) in lines.items()]
+    source = [_line(key, value, note, sample) for key, (value, note) in lines.items()]
     if not {"person", "wide", "cumulative", "changes"} & lines.keys():
         source.append(
             "  # person: badge  # a column of ids, with which the job enforces the bounds"

@@ -26,16 +26,27 @@ _WAYS = _set("direction mode")  # of passing a sensor
 _PLACE_WORDS = _set("""
     north south east west main front back side upper lower central in out inbound outbound st ave
     rd dr blvd pl way path trail mall center centre market tower level wing total count counts
+    hallway lounge living dining motion occupancy
 """)
+# Places that may be one person's own. A street or a hall is only named after someone.
+_OWN_PLACES = _INSTRUMENTS | _set("office desk room bedroom bathroom kitchen lab door motion")
 _PERSONAL_IDS = _set("mac email login username cardholder plate vrm imei imsi msisdn")
 _PEOPLE = _PERSONAL_IDS | _set("""
     person people who user account badge card holder tag token ip mail phone mobile licence license
     client customer visitor guest member employee staff student patient resident rider driver owner
     subscriber passenger subject participant surname firstname lastname fullname hostname uid uuid
+    teacher pupil doctor nurse worker operator agent cashier tenant attendee player athlete
 """)
 _LABELS = _set("id ids name no nr number num code key label")
 # What a device that stays in one place reports. Other devices are carried around.
-_READINGS = _set("motion occupancy occupied presence contact temperature humidity pir count")
+_READINGS = _set("motion occupancy occupied contact temperature humidity pir count")
+_CARRIED = _set("wearable worn body skin heart pulse step steps patient presence")
+_LOG_WORDS = _set("""
+    data daten données log logs event events count counts row rows record records reading readings
+    result results item items value values report export raw sheet table tabelle feuil hourly daily
+    day week month january february september october november december jan feb mar march apr april
+    may jun june jul july aug august sep oct nov dec
+""")
 _GIVEN_NAMES = _set("""
     aisha alex ali alice amy ana andrew ann anna anne ben bob carlos carol charles charlie chen
     chris dan daniel dave david elena elizabeth emily emma eve fatima frank george grace hans heidi
@@ -48,6 +59,7 @@ _GIVEN_NAMES = _set("""
 _HEX = "[0-9a-f]"
 _IDENTIFIERS = {
     "MAC addresses": rf"({_HEX}{{1,2}}[:-]){{5}}{_HEX}|({_HEX}{{4}}\.){{2}}{_HEX}{{4}}",
+    "hexadecimal ids": rf"\b(?!\d+\b){_HEX}{{12,}}\b",
     "email addresses": r"\w@\w",
     "UUIDs": rf"{_HEX}{{8}}-{_HEX}{{4}}-",
     "IP addresses": rf"(\d{{1,3}}\.){{3}}\d|{_HEX}::|::{_HEX}|({_HEX}{{1,4}}:){{7}}",
@@ -60,6 +72,8 @@ _PLATE = re.compile(
 _SERIAL = re.compile(rf"(?i)\d{{6}}|({_HEX}{{2}}[: -]){{3}}{_HEX}{{2}}|\d\.\d{{4}}")
 _TOKEN = re.compile(r"[A-Za-z\d+/=]{8,}")
 SENSOR_CODE = re.compile(r"(?i)[mdlt]a?[ _-]?\d{1,3}")  # motion, door, light, temperature
+_ADDRESS = re.compile(r"(?i)\b\d+[a-z]?,? (\w+ ){1,3}(street|st|road|rd|lane|avenue|ave|way|dr)\b")
+_DOMAIN = re.compile(r"^(binary_)?sensor\.")  # Home Assistant's, for phones and doors alike
 _FEW, _MANY = 30, 100  # different values
 _MOSTLY = 0.8
 
@@ -100,9 +114,25 @@ def identifier(text: str) -> str | None:
     for kind, pattern in _IDENTIFIERS.items():
         if re.search(pattern, text, re.IGNORECASE):
             return kind
-    if _GIVEN_NAMES.intersection(_words(text)) and not _mentions_a_place(text):
+    words = set(_words(text))
+    if words & _GIVEN_NAMES and not words & (_PLACES | _PLACE_WORDS) - _OWN_PLACES:
         return "people's names"
     return None
+
+
+def are_places(names: Collection[str]) -> bool:
+    """Whether most of the names say so themselves."""
+    placed = sum(_mentions_a_place(name) or bool(SENSOR_CODE.fullmatch(name)) for name in names)
+    return placed >= _MOSTLY * len(names)
+
+
+def may_be_a_persons(table: str, has_twins: bool) -> bool:
+    """For the name of a sheet, table or array. Twins, with equal columns, may be one per person."""
+    if _LOG_WORDS.issuperset(_words(table)) and re.search(r"[^\W\d]|^(19|20)\d\d\b", table):
+        return False
+    if has_twins:
+        return not are_places([table]) or bool(looks_like([table]))
+    return bool(looks_like([table])) and not _LOG_WORDS.intersection(_words(table))
 
 
 def _is_full_name(text: str) -> bool:
@@ -140,16 +170,20 @@ def looks_like(values: Iterable[str], are_counters: bool = False) -> str | None:
 
 def doubt(column: str, cells: list[str], others: Collection[str], is_table: bool) -> str | None:
     """Why a column's values may not be the names of places. `others` are the log's columns."""
-    values, subject = set(cells) - {""}, _subject(column)
+    values, subject = {_DOMAIN.sub("", cell) for cell in cells} - {""}, _subject(column)
     if kind := looks_like(values, is_table and names_places(column)):
         return f"the sensors look like {kind}"
-    if subject in _PEOPLE or {"home", "address"}.intersection(_words(column)):
+    if subject in _PEOPLE or {"home", "address", *_CARRIED}.intersection(_words(column)):
         return "the name of the sensors' column suggests people"
+    if not names_places(column) and any(_GIVEN_NAMES & {*_words(value)} for value in values):
+        return "the sensors look like people's names"
+    if (subject == "location" or not names_places(column)) and any(map(_ADDRESS.search, values)):
+        return "the sensors look like people's addresses"
     is_crowd = len(values) > _FEW and (4 * len(values) > len(cells) or not names_places(column))
     if is_crowd or (len(values) > _MANY and subject not in _PLACES):
         return "there are as many sensors as there might be people"
-    is_fixed = subject in ("device", "entity") and any(_READINGS & {*_words(n)} for n in others)
-    placed = sum(_mentions_a_place(v) or bool(SENSOR_CODE.fullmatch(v)) for v in values)
-    if names_places(column) or subject in _WAYS or is_fixed or placed >= _MOSTLY * len(values):
+    reported = {word for name in others for word in _words(name)}
+    is_fixed = subject in ("device", "entity") and reported & _READINGS and not reported & _CARRIED
+    if names_places(column) or subject in _WAYS or is_fixed or are_places(values):
         return None
     return "nothing shows that the sensors are places"

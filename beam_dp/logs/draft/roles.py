@@ -32,6 +32,7 @@ _NO_COUNT = re.compile(
 _ACTIVE = {"on", "open", "true", "detected", "occupied", "motion", "active"}
 _IDLE = {"off", "close", "closed", "false", "clear", "unoccupied", "vacant", "inactive"}
 _LENIENT = Input(round_counts=True, thousands="comma")
+_OWN_COUNT = 5  # up to which a table's counts may well be those of single people
 _ABSENT = ("", "NA", "NaN", "null", "-")
 
 
@@ -42,7 +43,7 @@ class Roles:
         self.doubt: str | None = None  # why the sensors may be people, and stay out of the draft
         self._sample = table
         if not time.columns:
-            self._judge_names("the names of the columns", self.sensors, False)
+            self._judge_names("the names of the columns", self.sensors, [])
             return
         rows = np.flatnonzero(time.readable) if time.readable.any() else np.arange(len(time.times))
         self._times = time.times[rows]
@@ -67,9 +68,8 @@ class Roles:
             return
         count = next(filter(_COUNT.search, [n for n in counts if n not in named]), None)
         count = count or next((name for name in counts if is_table and name not in named), None)
-        keys = self._sensor(
-            [name for name in others if name != count], named, bool(count) and is_table, path
-        )
+        others = [name for name in others if name != count]
+        keys = self._sensor(others, named, [count] if count and is_table else [], path)
         if count:
             is_clear = _COUNT.search(count) and not set(counts) - {count, *named}
             self.lines["count"] = (
@@ -101,15 +101,22 @@ class Roles:
         note = "; totals and other measures are left out" * (len(parts) < len(self._numbers))
         self.lines["wide"] = True, f"CHECK: one count column per sensor{note}"
         self.sensors = parts
-        self._judge_names("the names of the columns", parts, True)
+        self._judge_names("the names of the columns", parts, parts)
         self._counts(parts, [""] * len(self._times), time)
 
-    def _judge_names(self, what: str, names: list[str], are_counters: bool) -> None:
-        if kind := identities.looks_like(names, are_counters):
+    def _judge_names(self, what: str, names: list[str], counts: list[str]) -> None:
+        """No column's name vouches for these, so they must name places or count crowds."""
+        has_crowds = any((self._numbers[name] > _OWN_COUNT).any() for name in counts)
+        if kind := identities.looks_like(names, bool(counts)):
             self.doubt = f"{what} look like {kind}"
+        elif not (has_crowds or identities.are_places(names)):
+            self.doubt = f"nothing shows that {what} are places"
 
-    def _sensor(self, others: list[str], named: list[str], is_table: bool, path: str) -> list[str]:
-        """Returns each row's sensor."""
+    def _sensor(
+        self, others: list[str], named: list[str], counts: list[str], path: str
+    ) -> list[str]:
+        """Returns each row's sensor. `counts` has the column of counts, if they come regularly."""
+        is_table = bool(counts)
         kinds = {name: len(set(self._table[name])) for name in others}
         texts = [name for name in others if name not in self._numbers and kinds[name] > 1]
         ranked = sorted(
@@ -119,7 +126,7 @@ class Roles:
         if not choices:
             self.lines["sensor"] = FILE_NAME, "CHECK: the file's name"
             self.sensors = [path.rpartition("/")[2].split(".")[0]]
-            self._judge_names("the names of the files", self.sensors, is_table)
+            self._judge_names("the names of the files", self.sensors, counts)
             return [""] * len(self._times)
 
         def repeats(columns: list[str]) -> int:

@@ -5,6 +5,7 @@ import functools
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from beam_dp.logs import records
 from beam_dp.logs.format import SAMPLE_ROWS, Format, Sample, Split
@@ -47,17 +48,23 @@ def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
         yield from (functools.partial(reader.read, chunk) for chunk in chunks)
 
 
+def _sample_of_objects(found: list[Any]) -> Sample:
+    rows = (row for row in found[:SAMPLE_ROWS] if isinstance(row, dict))
+    return Sample.of_records(list(map(records.flattened, rows)))
+
+
 def _sample(path: str, storage: Storage) -> Sample:
-    file, keys = TextFile(path, storage), {}
+    file = TextFile(path, storage)
     if (whole := document.load(file)) is not None:
         arrays = dict(document.arrays(whole))
         name = max(arrays, key=lambda name: len(arrays[name]), default="")
-        found, keys = arrays.get(name, [whole]), {"table": name} if len(arrays) > 1 else {}
-    elif not (found := first_objects(head := file.head(), SAMPLE_ROWS)):
-        head = re.split(r"\n\s*\n", head)[0] if influx.recognises(head) else head
-        return sample_of(head, file.quoting())
-    rows = [records.flattened(row) for row in found[:SAMPLE_ROWS] if isinstance(row, dict)]
-    return dataclasses.replace(Sample.of_records(rows), keys=keys)
+        sample = _sample_of_objects(arrays.pop(name, [whole]))
+        sample = dataclasses.replace(sample, keys={"table": name} if arrays else {})
+        return sample.beside(map(_sample_of_objects, arrays.values()))
+    if found := first_objects(head := file.head(), SAMPLE_ROWS):
+        return _sample_of_objects(found)
+    head = re.split(r"\n\s*\n", head)[0] if influx.recognises(head) else head
+    return sample_of(head, file.quoting())
 
 
 FORMAT = Format(lambda _: True, _read, _sample, _split)
