@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -175,7 +175,9 @@ class Accounts:
 
     def __init__(self, charges: Sequence[Charge], unit: str | None) -> None:
         self._charges, self._unit = charges, unit
-        self._sums: dict[tuple[int, float], float] = {}
+        # The releases of a ledger share most of their windows.
+        self._plain_sum = functools.cache(functools.partial(self._add_up, accounting.plain_sum))
+        self._epsilon = functools.cache(functools.partial(self._add_up, accounting.epsilon_of))
         self._windows, self._owned = _lay_out(_units_held_to(charges, unit))
         size = len(self._windows.starts)
         self._squared = np.zeros(size)  # the Gaussian shift
@@ -195,19 +197,18 @@ class Accounts:
         numbers = [first_with.setdefault(table[at].tobytes(), at) for at in changes.tolist()]
         self._table, self._mix = table, np.repeat(numbers, np.diff(changes, append=size))
 
-    def _spends(self, window: int) -> list[Spend]:
+    def _add_up(
+        self, rule: Callable[[list[Spend], float], float], window: int, delta: float
+    ) -> float:
         counts = self._table[window]
         pure = [self._laplace[i] for i in np.flatnonzero(counts) for _ in range(counts[i])]
-        return [Spend(math.sqrt(self._squared[window])), *pure]
+        return rule([Spend(math.sqrt(self._squared[window])), *pure], delta)
 
-    def _plain_sum(self, window: int, delta: float) -> float:
-        if (window, delta) not in self._sums:
-            self._sums[window, delta] = accounting.plain_sum(self._spends(window), delta)
-        return self._sums[window, delta]
-
-    def _covers(self, window: int, other: int) -> bool:
-        more = self._squared[window] >= self._squared[other]
-        return bool(more and (self._table[window] >= self._table[other]).all())
+    def _is_covered(self, window: int, others: list[int]) -> bool:
+        """Whether one of the others has all that a window has."""
+        used = np.flatnonzero(self._table[window])
+        has_all = (self._table[others][:, used] >= self._table[window, used]).all(axis=1)
+        return bool((has_all & (self._squared[others] >= self._squared[window])).any())
 
     def _worst(self, windows: np.ndarray, delta: float, above: float) -> Spent | None:
         """The window with the largest epsilon, if that is above a limit. Composing Laplace noise is
@@ -218,10 +219,10 @@ class Accounts:
         sums = {window: self._plain_sum(window, delta) for window in ordered[firsts].tolist()}
         worst, tried = None, list[int]()
         for window in sorted(sums, key=lambda window: (-sums[window], -units[window])):
-            if sums[window] <= above or any(self._covers(other, window) for other in tried):
+            if sums[window] <= above or self._is_covered(window, tried):
                 continue
             tried.append(window)
-            if (epsilon := accounting.epsilon_of(self._spends(window), delta)) > above:
+            if (epsilon := self._epsilon(window, delta)) > above:
                 start, stop = int(self._windows.starts[window]), int(self._windows.stops[window])
                 worst, above = Spent(epsilon, _BY_LENGTH[units[window]], start, stop), epsilon
         return worst

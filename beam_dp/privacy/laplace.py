@@ -26,9 +26,12 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
+
 _FINE_RATE = 0.4
 _FLOAT_ERROR = 1e-6  # relative, of the library's δ
 _AT_ONCE = 1 << 10  # the library's memory grows with the copies that it composes in one step
+_FEW_KINDS = 8
 
 
 @dataclasses.dataclass(frozen=True, order=True)
@@ -82,19 +85,33 @@ def _distribution(loss: Loss, count: int, step: float) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
+def _composed(losses: tuple[tuple[Loss, int], ...], step: float) -> Any:
+    """Of several losses, in ascending order.
+
+    The windows of a ledger differ by a few releases. So the losses are halved where their sizes
+    differ in the highest binary digit, and most halves are the same as in the window before.
+    """
+    if len(losses) == 1:
+        return _distribution(*losses[0], step)
+    digits = np.array([loss.epsilon for loss, _ in losses], np.float64).view(np.int64)
+    middle = int(np.argmax(digits[1:] ^ digits[:-1])) + 1
+    return _composed(losses[:middle], step).compose(_composed(losses[middle:], step))
+
+
+@functools.lru_cache(maxsize=1024)
 def compose(losses: tuple[tuple[Loss, int], ...], gaussian_shift: float, delta: float) -> float:
     """The epsilon of so many copies of each loss, and of one Gaussian shift."""
     # The library puts losses on a grid, and errs upward. Its step is about a thousandth of their
-    # spread, and such that the least loss lies on it.
+    # spread, and such that the least loss lies on it. Among many kinds that gains nothing, and
+    # would give each window of a ledger a grid of its own.
     spread = math.sqrt(gaussian_shift**2 + sum(n * loss.epsilon**2 for loss, n in losses))
-    least = min(loss.epsilon for loss, _ in losses)
-    step = least * 2.0 ** round(math.log2(spread / least / 1000))
-    parts = [_distribution(loss, count, step) for loss, count in losses]
+    on_grid = min(loss.epsilon for loss, _ in losses) if len(losses) <= _FEW_KINDS else 1
+    step = on_grid * 2.0 ** round(math.log2(spread / on_grid / 1000))
+    total = _composed(losses, step)
     if gaussian_shift:
-        parts.append(
+        total = total.compose(
             _library().from_gaussian_mechanism(
                 1 / gaussian_shift, value_discretization_interval=step
             )
         )
-    total = functools.reduce(lambda a, b: a.compose(b), parts)
     return float(total.get_epsilon_for_delta(delta * (1 - _FLOAT_ERROR)))

@@ -74,6 +74,17 @@ def test_laplace_days_against_the_exact_sum(steps):
     )
 
 
+@pytest.mark.parametrize("first", range(3))
+def test_many_different_laplace_releases_against_the_exact_sum(first):
+    epsilons = np.random.default_rng(0).uniform(0.02, 0.4, 20)[first : first + 16]
+    stated = epsilon_of([Spend(each, rate=each) for each in epsilons.tolist()], 1e-3)
+    signed = np.array(list(itertools.product([1, -1], repeat=16))) * epsilons
+    losses, chances = signed.sum(axis=1), (1 / (1 + np.exp(-signed))).prod(axis=1)
+    assert (
+        exact_delta(losses, chances, stated) <= 1e-3 < exact_delta(losses, chances, 0.99 * stated)
+    )
+
+
 def test_both_kinds_of_noise_compose():
     stated = epsilon_of([Spend(MU), Spend(1.0, 1.0)], 1e-6)
     heads = 1 / (1 + math.exp(-1))
