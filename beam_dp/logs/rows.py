@@ -18,7 +18,7 @@ from beam_dp.logs.cells import map_distinct
 from beam_dp.logs.columns import Wanted
 from beam_dp.logs.values import AMBIGUOUS, MISSING, UNKNOWN, as_text
 from beam_dp.privacy.counting import EventBatch
-from beam_dp.privacy.shared_rows import are_shared
+from beam_dp.privacy.shared_rows import are_shared, has_means
 from beam_dp.spec.clock import DAY
 from beam_dp.spec.types import FILE_NAME, UNIX_UNITS, Spec
 
@@ -218,6 +218,8 @@ class Decoder:
             numbers, name = values.parse_values(columns[source.value]), source.value
             # An interval with no events has no mean to report.
             bad = known & ~np.isfinite(numbers) & (events.count is None or events.count > 0)
+            # One of a row's people can spoil its mean. The others must still be counted.
+            bad &= has_means(self.spec) or not are_shared(source)
             faults.add(
                 bad & self._matters(events),
                 lambda text: f"the value in '{name}' is {text or 'missing'!r}. Make it a number",
