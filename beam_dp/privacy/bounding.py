@@ -52,9 +52,9 @@ def needs_bounding(spec: Spec) -> bool:
 
 def to_rows(batch: EventBatch, locator: Locator, spec: Spec, merge: bool = False) -> np.ndarray:
     """A row for each event. With `merge`, events that are sure to be one visit may share a row."""
-    zone, period = locator.place(batch)
     if spec.input.is_sequence:
-        return _readings(batch, zone, period, locator, spec)
+        return _readings(batch, locator, spec)
+    zone, period = locator.place(batch)
     people = batch.person if spec.input.person else None
     assert people or not spec.input.person
     keys = {"zone": zone, "period": period}
@@ -93,10 +93,15 @@ def to_rows(batch: EventBatch, locator: Locator, spec: Spec, merge: bool = False
     return rows if rows["count"].all() else rows.compress(rows["count"] > 0)
 
 
-def _readings(
-    batch: EventBatch, zone: np.ndarray, period: np.ndarray, locator: Locator, spec: Spec
-) -> np.ndarray:
+def _readings(batch: EventBatch, locator: Locator, spec: Spec) -> np.ndarray:
     """Rows for `sequences.follow`, which says what their fields then mean."""
+    is_kept = locator.is_due(batch)
+    if len(early := np.flatnonzero(~is_kept)):
+        assert batch.value is not None
+        history = batch.sensor[early], batch.time[early], batch.value[early]
+        is_kept[early[sequences.recent(*history, spec.input)]] = True
+        batch = batch.take(is_kept)
+    zone, period = locator.place(batch)
     rows = np.zeros(len(zone), ROW)
     digests = [hashlib.blake2b(name.encode(), digest_size=16).digest() for name in spec.sensors]
     rows["person"] = np.array(digests, "S16")[batch.sensor]

@@ -37,7 +37,7 @@ from collections import Counter
 import numpy as np
 
 from beam_dp.privacy.counting import MILLION
-from beam_dp.privacy.sorting import GOLDEN_RATIO, order_by, ranks, starts
+from beam_dp.privacy.sorting import GOLDEN_RATIO, joined, order_by, ranks, starts
 from beam_dp.spec import limits
 from beam_dp.spec.types import Input
 
@@ -49,6 +49,30 @@ _USUAL_RISE = 100
 def largest_rise(source: Input) -> int:
     """A register that is back after a fall of up to so much may just have counted that many."""
     return source.max_count or _USUAL_RISE
+
+
+def recent(sensor: np.ndarray, time: np.ndarray, value: np.ndarray, source: Input) -> np.ndarray:
+    """Of rows from before the range, the numbers of those that tell where a sensor stood.
+
+    For changes, that is its last instant. For a register, it is all from the last instant that has
+    a lower reading than a later one. More rows can only make that instant later. So each batch may
+    be thinned out by itself, and thinning out what is left of them all gives the same rows.
+    """
+    if not len(sensor):
+        return np.zeros(0, np.intp)
+    order = order_by(sensor, time)
+    sensor, time, value = sensor[order], time[order], value[order]
+    first = np.flatnonzero(starts(sensor, time))
+    opens = np.flatnonzero(starts(sensor[first]))
+    is_enough = np.ones(len(first), bool)
+    if source.cumulative:
+        lowest, highest = np.minimum.reduceat(value, first), np.maximum.reduceat(value, first)
+        is_enough = lowest < np.roll(highest, -1)
+        is_enough[opens - 1], is_enough[opens] = False, True
+    since = np.maximum.reduceat(first * is_enough, opens)
+    rows_of_sensor = np.diff(first[opens], append=len(order))
+    needed: np.ndarray = order[np.arange(len(order)) >= np.repeat(since, rows_of_sensor)]
+    return needed
 
 
 def follow(
@@ -65,9 +89,10 @@ def follow(
     for own, kept in _KEPT_AS.items():
         earlier[own] = usage[kept]
     earlier["slot"] = np.maximum(-usage["zone"], 0)
-    rows = np.concatenate(
-        [earlier, rows[(rows["count"] > 0) | ~np.isin(rows["person"], usage["person"])]]
-    )
+    history = rows[rows["count"] == 0]
+    history = history[~np.isin(history["person"], usage["person"])]
+    history = history[recent(ranks(history["person"]), history["tick"], history["value"], source)]
+    rows = joined([earlier, history, rows.compress(rows["count"] > 0)], rows.dtype)
     sensor = ranks(rows["person"])
     order = order_by(sensor, rows["tick"], rows["value"], rows["slot"])
     rows, sensor = rows[order], sensor[order]

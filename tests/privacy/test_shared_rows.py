@@ -189,6 +189,34 @@ def test_any_split_of_a_sequence_gives_the_same_counts(source):
     check()
 
 
+@pytest.mark.parametrize("source", [REGISTER, CHANGES], ids=["register", "changes"])
+def test_a_history_is_thinned_out_alike_in_any_batches(source):
+    spec, rng = plan_for(source).spec, np.random.default_rng(0)
+    for _ in range(30):
+        periods = np.append(rng.integers(-6, 0, 14), [0, 0])
+        frame = pd.DataFrame({"time": support.START + support.PERIOD * periods})
+        frame = frame.assign(sensor=["m1", "m3"] * 8, n=rng.choice([0, 300, 600, 900], 16))
+        frame["state"] = np.where(frame["n"] > 300, "ON", "OFF")
+        gatherer = Gatherer(spec)
+        for _, batch in frame.groupby(rng.integers(0, 3, 16)):
+            gatherer.add_pieces(read_table(batch, Decoder(spec)))
+        split, whole = (
+            each.bounded(spec).dense(range(2), 0, 1)
+            for each in (gatherer.result(), gathered(spec, frame))
+        )
+        assert np.array_equal(split, whole)
+
+
+@pytest.mark.parametrize(("source", "count", "rows"), [(REGISTER, 6, 5), (CHANGES, 1, 2)])
+def test_little_of_a_long_history_is_kept(source, count, rows):
+    readings = [*range(5000), 0, 0, 5005]  # a dropout lies across the start
+    times = support.START + support.PERIOD * np.arange(-5002, 1)
+    frame = pd.DataFrame({"time": times, "sensor": "m3", "n": readings})
+    frame["state"] = np.where(frame["n"] > 0, "ON", "OFF")
+    found = gathered(spec := plan_for(source).spec, frame)
+    assert (found.bounded(spec).count.tolist(), len(found.rows)) == ([count], rows)
+
+
 @pytest.mark.parametrize("cut", range(1, 6))
 def test_the_state_keeps_each_level_that_a_register_fell_from(cut):
     spec, readings = plan_for(REGISTER).spec, [5000, 3000, 3000, 800, 0, 3010]
@@ -272,6 +300,22 @@ def test_bounds_that_cover_a_row_cover_any_change_of_its_mean(noise):
     for n, before, after in itertools.product([1, 199, 20_000], [-5, 60.04], [60.05, 999]):
         logs = [(0, "m3", n, before)], [(0, "m3", n + 1, after)]
         assert_covered(plan, *(series(plan, log, "n", "v") for log in logs))
+
+
+@pytest.mark.parametrize("mean", ["0,999", "1,000", "NaN", ""])
+def test_a_mean_that_is_not_published_cannot_remove_its_row(mean):
+    plan = plan_for(MEANS | SKIP, value_range=[0, 130])
+    assert series(plan, [(0, "m3", 200, mean)], "n", "v")[1, 0] == 200
+
+
+def test_following_the_advice_on_means_gives_the_means():
+    times = support.START + support.PERIOD * np.arange(2)
+    frame = pd.DataFrame({"time": times, "sensor": "m3", "n": [200, 50], "v": [60.5, 81]})
+    privacy = {"epsilon": 1e5, "noise": "laplace", "value_range": [0, 130], "events_per_visit": 400}
+    outputs = {"speed": {"zones": ["lab"], "statistic": "mean", "filter": {"type": "count"}}}
+    spec = support.make_spec(input=MEANS | {"max_count": 200}, privacy=privacy, outputs=outputs)
+    values = beam_dp.release(beam_dp.design(spec), frame, insecure_seed=1)["value"]
+    assert values[:2].tolist() == pytest.approx([60.5, 81], abs=0.2)
 
 
 def test_a_release_of_means_that_has_begun_opens_with_a_caution():
