@@ -61,34 +61,34 @@ def postfilter(
     plan: Plan, signal: np.ndarray, states: Sequence[GroupState] | None = None
 ) -> tuple[list[GroupState], Estimates]:
     """The states after the signal, and the values of all outputs that are then due."""
-    after, parts = [], []
+    after, by_group = [], []
     for group, state in zip(
         plan.groups, states or [group.initial_state() for group in plan.groups]
     ):
         reached, estimates = zip(*postfilter_group(group, state, signal[group.channels]))
         after.append(reached[-1])
-        parts.append(estimates)
-    return after, side_by_side(plan, parts)
+        by_group.append(estimates)
+    return after, side_by_side(plan, by_group)
 
 
-def side_by_side(plan: Plan, parts: Sequence[Sequence[Estimates]]) -> Estimates:
+def side_by_side(plan: Plan, by_group: Sequence[Sequence[Estimates]]) -> Estimates:
     """All outputs, from the blocks of each group in the order of time."""
     order = np.argsort(
         [output for group in plan.groups for output in group.outputs[: len(group.names)]]
     )
     values, stderr = (
-        np.vstack([np.hstack([getattr(block, field) for block in part]) for part in parts])[order]
+        np.vstack([np.hstack([getattr(block, field) for block in own]) for own in by_group])[order]
         for field in ("values", "stderr")
     )
-    misfits = max(sum(block.misfits for block in part) for part in parts)
-    return Estimates(plan.spec.output_names, parts[0][0].first, values, stderr, misfits)
+    misfits = max(sum(block.misfits for block in own) for own in by_group)
+    return Estimates(plan.spec.output_names, by_group[0][0].first, values, stderr, misfits)
 
 
 def to_table(plan: Plan, estimates: Estimates) -> pa.Table:
     return plan.layout.table(estimates.first, estimates.values, estimates.stderr)
 
 
-def parts(layout: Layout, estimates: Estimates) -> Iterator[tuple[str, bytes]]:
+def to_files(layout: Layout, estimates: Estimates) -> Iterator[tuple[str, bytes]]:
     """The names and contents of the Parquet files that hold the estimates."""
     size = release.periods_per_part(len(estimates.names))
     for first in range(estimates.first, estimates.first + estimates.periods, size):
@@ -104,7 +104,7 @@ def complete_files(
     first period that is then in no file."""
     files: dict[str, bytes] = {}
     for low, high in release.complete_files(first, first + unfiled.periods, sizes):
-        files |= parts(layout, unfiled.between(low, high))
+        files |= to_files(layout, unfiled.between(low, high))
         first = high
     return files, first
 

@@ -170,7 +170,7 @@ def apply_to_signal(
     output.require_empty()
     origin, plan, estimates = _postfilter(spec, folder, storage, model, mechanism)
     attempt, count = keys.new_release_id(), 0
-    for count, (name, data) in enumerate(engine.parts(plan.layout, estimates), 1):  # noqa: B007
+    for count, (name, data) in enumerate(engine.to_files(plan.layout, estimates), 1):  # noqa: B007
         output.stage(attempt, name, data)
     description = engine.describe(plan, origin.release_id, origin.private)
     manifest = release.manifest_bytes(description, plan.spec.time, estimates.periods)

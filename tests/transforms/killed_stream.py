@@ -53,7 +53,7 @@ def live(words, kill):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    loaded_broker(folder).install(pytest.MonkeyPatch())
+    loaded_broker(folder, seconds_per_poll=360).install(pytest.MonkeyPatch())
     words = [*command(folder, folder / "out", memory_broker.SINK), "--periods-per-file=2"]
     ends = [live(words, kill) for kill in [*KILLS, None]]
     assert ends == [-signal.SIGKILL] * len(KILLS) + [0], ends

@@ -1,6 +1,7 @@
 """Dataflow's dry run."""
 
 import pytest
+from apache_beam.options.pipeline_options import GoogleCloudOptions
 from apache_beam.runners.dataflow.dataflow_runner import DataflowRunner
 
 from tests import support
@@ -15,14 +16,16 @@ DATAFLOW = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def no_cloud(monkeypatch):
+    # This looks the bucket up, and the test has no cloud to ask.
+    monkeypatch.setattr(GoogleCloudOptions, "_warn_if_soft_delete_policy_enabled", lambda *_: None)
+
+
 @pytest.mark.parametrize("streaming", [False, True])
 def test_dataflow_accepts_the_job_and_workers_get_the_package(
     streaming, cli, tmp_path, monkeypatch
 ):
-    from apache_beam.options.pipeline_options import GoogleCloudOptions
-
-    # This looks the bucket up, and the test has no cloud to ask.
-    monkeypatch.setattr(GoogleCloudOptions, "_warn_if_soft_delete_policy_enabled", lambda *_: None)
     graphs, real = [], DataflowRunner.run_pipeline
 
     def watched(self, *arguments, **options):
@@ -50,3 +53,17 @@ def test_dataflow_accepts_the_job_and_workers_get_the_package(
     urns = {transform.spec.urn for transform in graph.components.transforms.values()}
     assert ("beam:transform:pubsub_read:v1" in urns) == streaming
     assert not (tmp_path / "out").exists()
+
+
+def test_a_scheduled_run_can_be_dry_run_and_leaves_its_state_alone(cli, tmp_path):
+    support.events().to_csv(tmp_path / "log.csv", index=False)
+    job = [
+        "run",
+        support.write_spec(tmp_path),
+        "--input",
+        tmp_path / "log.csv",
+        "--until=2024-01-02",
+    ]
+    job += ["--output", tmp_path / "out", "--state", tmp_path / "state", *DATAFLOW]
+    assert "dry run passed" in cli(*job).out
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["log.csv", "spec.yaml"]

@@ -16,6 +16,7 @@ import beam_dp
 from beam_dp.jobs.live import LiveRelease
 from beam_dp.spec.clock import MINUTE, parse_instant
 from beam_dp.store import lease
+from beam_dp.transforms.durable import live
 from beam_dp.transforms.sources import polling
 from testbed.memory_broker import SINK, SOURCE, Broker
 from tests import support
@@ -95,6 +96,7 @@ def test_kills_at_any_write_leave_the_values_of_a_batch_job(tmp_path):
 
 def test_the_transform_gives_rows_after_their_commit_and_within_their_period(broker, tmp_path):
     broker.send(BEGIN, b"not json", partition=2)
+    broker.step = 13 * MINUTE
     rows, dead, manifest = Recorder(), Recorder(), tmp_path / "out/_release.json"
 
     def committed(row):
@@ -128,12 +130,12 @@ def test_rows_that_a_later_step_failed_on_come_out_after_a_restart(broker, tmp_p
 
 
 def test_any_unbounded_pcollection_goes_on_from_a_scheduled_run(cli, tmp_path):
-    spec, middle = support.write_spec(tmp_path, **CHANGES), START + 12 * PERIOD
+    spec, middle = support.write_spec(tmp_path, **CHANGES), START + 16 * PERIOD
     LOG[LOG["time"] < middle].to_csv(tmp_path / "log.csv")
     places = ["--output", tmp_path / "out", "--state", tmp_path / "state", "--insecure-seed=1"]
     cli("run", spec, "--input", tmp_path / "log.csv", *places, "--until", middle)
     stream = Stream(coder=beam.coders.PickleCoder())
-    for _, own in LOG.groupby((LOG["time"] - START) // (7 * PERIOD)):
+    for _, own in LOG.groupby((LOG["time"] - START) // (9 * PERIOD)):
         stream.advance_watermark_to(own["time"].min().timestamp())
         stream.add_elements([*map(message, own.itertuples())])
     with pipeline() as p:
@@ -141,6 +143,24 @@ def test_any_unbounded_pcollection_goes_on_from_a_scheduled_run(cli, tmp_path):
         made = events | beam_dp.PrivateFilter(PLAN, state=tmp_path / "state")
         made | beam_dp.WriteRelease(tmp_path / "out", PLAN)
     assert_same_release(tmp_path / "out", expected())
+
+
+def test_rounds_that_overtake_each_other_publish_each_period_once(
+    broker, cli, tmp_path, monkeypatch
+):
+    """As after a return to a checkpoint. Each round has a shorter rival."""
+    real, started = live._StartRoundsFn._start, []
+
+    def start_two(fn, state, stop):
+        for end in (max(stop - 1, state.next + 1), stop):
+            started.append(state.next)
+            yield from real(fn, state, end)
+
+    monkeypatch.setattr(live._StartRoundsFn, "_start", start_two)
+    broker.step = 40 * MINUTE
+    cli(*command(tmp_path, SINK))
+    assert len(started) >= 4 and len(broker.latest()) == 2 * PERIODS
+    assert_same_release(on_topic(broker), expected())
 
 
 def test_no_key_reads_all_events_of_a_round(broker, cli, tmp_path, monkeypatch):
@@ -169,13 +189,15 @@ def test_late_events_do_not_count_because_someone_floods_the_reader(
         broker.send(BEGIN + 6 * MINUTE, {"time": str(START), "sensor": "m1", "badge": badge}, 2)
     broker.per_poll, real = 200, polling.Session.poll
 
-    def poll_and_stop(session):
-        if broker.clock.value == BEGIN + 8 * MINUTE:
+    def poll(session):
+        if restarted and broker.clock.value == BEGIN + 8 * MINUTE:
             polling.STOPPING.set()
+        if broker.clock.value > BEGIN + 8 * MINUTE:
+            broker.step = 60 * MINUTE  # on to the end, with the reader still in the flood
         return real(session)
 
+    monkeypatch.setattr(polling.Session, "poll", poll)
     if restarted:
-        monkeypatch.setattr(polling.Session, "poll", poll_and_stop)
         assert "Published 0 rows" in cli(*command(tmp_path, tmp_path / "out")).out
     assert "300 events came too late" in cli(*command(tmp_path, tmp_path / "out")).err
     assert_same_release(tmp_path / "out", expected())

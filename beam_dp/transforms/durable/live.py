@@ -62,6 +62,7 @@ class _Rounds:
     owner: str
     instants: dict[str, list[int | None]] = dataclasses.field(default_factory=dict)
     troubles: dict[int, str | None] = dataclasses.field(default_factory=dict)  # by reader
+    committed: int = 0  # periods, when the state was last read
     first: int = -1  # the periods of the latest round
     stop: int = 0
     started_at: int = 0
@@ -114,18 +115,14 @@ class _StartRoundsFn(beam.DoFn):
             live.note_progress(progress.slowest, next(filter(None, rounds.troubles.values()), None))
             rounds.noted_at = now()
         may_close = closable(live.plan.spec.time, progress)
-        is_overdue = now() - rounds.started_at > _ROUND_PATIENCE
-        if may_close > rounds.stop or is_overdue:
+        if may_close > rounds.committed:
             state, _ = live.load()
-            if state.next > rounds.first or is_overdue:
-                stop = min(may_close, state.next + live.file_sizes.bulk)
-                if stop > state.next:
-                    yield from self._start(state, stop)
-                    rounds.first, rounds.stop = state.next, stop
-                else:
-                    rounds.first, rounds.stop = -1, state.next
-                rounds.started_at = now()
-        if self._needs_timer and may_close > rounds.stop:
+            rounds.committed = state.next
+            is_free = state.next > rounds.first or now() - rounds.started_at > _ROUND_PATIENCE
+            if is_free and (stop := min(may_close, state.next + live.file_sizes.bulk)) > state.next:
+                yield from self._start(state, stop)
+                rounds.first, rounds.stop, rounds.started_at = state.next, stop, now()
+        if self._needs_timer and may_close > max(rounds.stop, rounds.committed):
             timer.set(timestamp + Duration(micros=1000))
 
     def _start(self, state: State, stop: int) -> Iterator[TaggedOutput]:

@@ -17,7 +17,7 @@ _ON_DISK, _SPAN = b"BDS", struct.Struct("<3sqqq")
 Content = TypeVar("Content", covariant=True)
 
 
-@encoding.named("part")
+@encoding.named("part")  # its name in released savepoints
 @dataclasses.dataclass(frozen=True, repr=False)
 class Message(Generic[Content]):
     """What one sender has for the periods from `first` up to `stop`."""

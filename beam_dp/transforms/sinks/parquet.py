@@ -165,7 +165,7 @@ def _stage(
         raise BeamDpError(
             "WriteRelease needs every row of PrivateFilter. Filter a copy of them instead."
         )
-    for name, data in engine.parts(Layout(spec), estimates):
+    for name, data in engine.to_files(Layout(spec), estimates):
         folder.stage(release_id, name, data)
     return release_id, key
 

@@ -4,9 +4,7 @@ import collections
 from collections.abc import Iterable
 from typing import Any
 
-from google.api_core import exceptions
-
-from beam_dp.errors import BeamDpError
+from beam_dp.transforms.brokers import pubsub_errors
 from beam_dp.transforms.brokers.addresses import Address
 
 _IN_FLIGHT, _IN_FLIGHT_BYTES = 5000, 32 << 20
@@ -28,19 +26,13 @@ class Publisher:
 
     def publish(self, messages: Iterable[bytes]) -> None:
         sent: collections.deque[Any] = collections.deque()
-        try:
+        with pubsub_errors.explained(self._address, "publisher"):
             for data in messages:
                 sent.append(self._client.publish(self._address.name, data))
                 if len(sent) > _IN_FLIGHT:
                     sent.popleft().result()
             for future in sent:
                 future.result()
-        except exceptions.NotFound:
-            raise self._address.missing() from None
-        except exceptions.PermissionDenied:
-            raise BeamDpError(
-                f"{self._address.text}: permission denied. Grant roles/pubsub.publisher on it."
-            ) from None
 
     def latest(self) -> Iterable[bytes]:
         """Pub/Sub gives messages only to a subscription, and reading would take them from it."""

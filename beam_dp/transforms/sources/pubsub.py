@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from google.api_core import exceptions
 
-from beam_dp.errors import BeamDpError
 from beam_dp.spec.clock import MINUTE, SECOND, now, to_micros
+from beam_dp.transforms.brokers import pubsub_errors
 from beam_dp.transforms.brokers.addresses import Address
 from beam_dp.transforms.sources.broker import POLL_SECONDS, TRANSIT, Assignment, Messages, Poll
 from beam_dp.transforms.sources.deadlines import Deadlines
@@ -67,17 +67,11 @@ class Reader:
 
     def _pull(self) -> list[Any]:
         # A pull that waits cannot tell silence from a server that has stalled.
-        try:
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                answer = self._call(
-                    self._client.pull, max_messages=_PER_CALL, return_immediately=True
-                )
-        except exceptions.NotFound:
-            raise self._address.missing() from None
-        except exceptions.PermissionDenied:
-            raise BeamDpError(
-                f"{self._address.text}: permission denied. Grant roles/pubsub.subscriber on it."
-            ) from None
+        with (
+            pubsub_errors.explained(self._address, "subscriber"),
+            warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+        ):
+            answer = self._call(self._client.pull, max_messages=_PER_CALL, return_immediately=True)
         return list(type(answer).pb(answer).received_messages)
 
     def poll(self) -> Poll:
