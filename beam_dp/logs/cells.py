@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 _NAIVE, _AWARE = pa.timestamp("us"), pa.timestamp("us", "UTC")
 _PLAIN = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
@@ -108,6 +109,11 @@ def to_text(column: pa.Array) -> pa.Array:
         return to_text(column.dictionary).take(column.indices)
     if isinstance(column, pa.ExtensionArray):
         return pa.array([v if v is None else str(v) for v in to_objects(column)], pa.string())
+    if pa.types.is_float64(column.type):
+        # One missing cell makes floats of a column's integers, which Arrow would write as 2.4e+11.
+        is_whole = pc.and_(pc.equal(column, pc.floor(column)), pc.less(pc.abs(column), 2.0**53))
+        digits = pc.if_else(is_whole, column, None).cast(pa.int64()).cast(pa.string())
+        return pc.coalesce(digits, column.cast(pa.string()))
     with contextlib.suppress(pa.ArrowInvalid):
         text = column.cast(pa.string())
         text.validate(full=True)

@@ -87,6 +87,8 @@ def _read(split: Split, decoder: Decoder, storage: Storage) -> Iterator[Task]:
     path, size, groups = split.path, split.size, range(split.start, split.stop or 0)
     with open_parquet(path, storage) as parquet:
         stored, metadata = parquet.schema_arrow.names, parquet.metadata
+        if not (stored or metadata.num_rows):  # a writer had no row to take the columns from
+            return
         constants = {k: v for k, v in partition_values(path).items() if k not in stored}
         names = [*stored, *constants]
         wanted = {

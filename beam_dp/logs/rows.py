@@ -48,12 +48,12 @@ class Decoder:
         self.spec, self.wanted, self._history = spec, Wanted(spec), history
         self._sensors = values.Names(spec.sensors)
         self._where = {name: values.Names(list(kept)) for name, kept in spec.input.where.items()}
+        self._parts = {part for sensor in spec.sensors for part in sensor.split("/")}
         self._file: str | None = None
 
     def for_file(self, path: str) -> "Decoder":
         """With the file's name, less its extensions, for `input.sensor: $file`."""
-        own, name = copy.copy(self), path.rpartition("/")[2]
-        known = {part for sensor in self.spec.sensors for part in sensor.split("/")}
+        own, name, known = copy.copy(self), path.rpartition("/")[2], self._parts
         while name not in known and (shorter := _EXTENSION.sub("", name)) != name:
             name = shorter
         own._file = name if name in known or name.split(".")[0] not in known else name.split(".")[0]
@@ -164,11 +164,15 @@ class Decoder:
         for more, at in others:
             pairs, places = np.unique(places.astype(np.int64) * len(more) + at, return_inverse=True)
             parts = (
-                (as_text(names[p // len(more)]), as_text(more[p % len(more)]))
+                (self._part(names[p // len(more)]), self._part(more[p % len(more)]))
                 for p in pairs.tolist()
             )
             names = ["/".join(both) if all(both) else None for both in parts]
         return names, places
+
+    def _part(self, value: Any) -> str:
+        text = as_text(value)
+        return text if text in self._parts else values.without_decimals(text)
 
     def _matters(self, events: EventBatch) -> np.ndarray:
         """Whether a published value could depend on each of these."""

@@ -61,11 +61,16 @@ def parse_times(
     parts = [pc.utf8_trim_whitespace(cells.to_text(each)) for each in columns]
     times = reader.read(pc.binary_join_element_wise(*parts, " "))
     if len(left := np.flatnonzero(times == BAD)):
-        date, *rest = (part.take(left) for part in parts)
+        date, *rest = (_whole(part.take(left)) for part in parts)
         date = pc.replace_substring_regex(date, _MIDNIGHT, "")
         rest = [pc.replace_substring_regex(part, _NO_DATE, "") for part in rest]
         times[left] = reader.read(pc.binary_join_element_wise(date, *rest, " "))
     return times
+
+
+def _whole(text: pa.Array) -> pa.Array:
+    """Without the `.0` that pandas adds to all of a column's integers if one is missing."""
+    return pc.replace_substring_regex(text, r"^(\d+)\.0+$", r"\1")
 
 
 def _already_utc(times: np.ndarray) -> np.ndarray:
@@ -109,7 +114,7 @@ class _Reader:
         patterns = [compile_strptime(time_format)]
         times = _from_text(text, patterns, self.to_utc)
         if len(left := np.flatnonzero(times == BAD)):
-            begun = ranges.beginnings(text.take(left), True, self.notes)
+            begun = ranges.beginnings(_whole(text.take(left)), True, self.notes)
             times[left] = _from_text(begun, patterns, self.to_utc)
         return times
 

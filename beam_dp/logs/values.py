@@ -94,8 +94,13 @@ class Names:
             return self._texts[text]
         if isinstance(value, int | float | np.float32 | Decimal):
             return self._numbers.get(Decimal(text), UNKNOWN)
-        whole = _WHOLE.fullmatch(text)
-        return self._texts.get(whole[1], UNKNOWN) if whole else UNKNOWN
+        return self._texts.get(without_decimals(text), UNKNOWN)
+
+
+def without_decimals(text: str) -> str:
+    """`7` for `7.0`."""
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
 
 
 def _loose(text: str) -> str:

@@ -85,6 +85,8 @@ def rows_of(document: Any, decoder: Decoder, place: str) -> list[Any]:
     found, named = dict(arrays(document)), decoder.spec.input.table
     if named in found:
         return found[named]
+    if named and records.flattened(document).get(named, "") is None:  # as Go writes an empty array
+        return []
 
     def holds_rows(path: str) -> bool:
         objects = (each for each in found[path] if isinstance(each, dict))

@@ -41,7 +41,8 @@ def first_objects(head: str, lines: int = HEADER_LINES) -> list[dict[str, Any]]:
 
 
 def _is_remark(line: str) -> bool:
-    return not line.strip() or line.lstrip().startswith(("#", "//"))
+    """Or blank. pandas writes `""` for a table with no columns."""
+    return line.strip() in ("", '""') or line.lstrip().startswith(("#", "//"))
 
 
 class LineReader:
