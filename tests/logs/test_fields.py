@@ -163,7 +163,7 @@ def test_the_keys_of_one_message_have_no_say_in_others(keys, place):
     sent = [
         json.dumps(row).encode() for row in [*rows[:place], keys | {"TIME": "x"}, *rows[place:]]
     ]
-    (got,) = MessageDecoder(SPEC, 1 << 62).decode(Messages(sent, np.zeros(len(sent), int), None))
+    (got,) = MessageDecoder(SPEC).decode(Messages(sent, np.zeros(len(sent), int), None))
     assert (got.origins.tolist(), len(got.letters)) == ([i for i in range(13) if i != place], 1)
 
 
