@@ -129,6 +129,8 @@ def design_for_signal(
                 "nor the mechanism can change. Restore them, or start a new release."
             )
     maker.check_signal(brief, prefilter)
+    for breach in guarantee.breaches(spec):
+        logging.getLogger("beam_dp").warning(breach)
     return _complete(brief, name, prefilter)
 
 

@@ -143,10 +143,13 @@ def in_numbers(spec: Spec, prefilter: Prefilter) -> dict[str, Any]:
     }
 
 
+def breaches(spec: Spec) -> list[str]:
+    """`design` refuses these faults, so they are seen in a release that began before it did."""
+    return [f"The guarantee does not hold. {fault}" for fault in shared_rows.faults(spec)]
+
+
 def cautions(spec: Spec) -> list[str]:
-    # `design` refuses these faults, so they are seen in a release that began before it did.
-    privacy, source = spec.privacy, spec.input
-    found = [f"The guarantee does not hold. {fault}" for fault in shared_rows.faults(spec)]
+    privacy, source, found = spec.privacy, spec.input, []
     if shared_rows.are_shared(source) and source.on_bad_rows == "skip":
         found.append(
             "on_bad_rows: skip leaves out all the people in a row. The guarantee holds only if "

@@ -17,7 +17,7 @@ from beam_dp.logs.rows import Decoder
 from beam_dp.logs.suspicions import doubts
 from beam_dp.logs.tables import read_table
 from beam_dp.plan.design import design_for_signal
-from beam_dp.privacy import guarantee
+from beam_dp.privacy import guarantee, shared_rows
 from beam_dp.privacy.bounding import BoundContributions
 from beam_dp.spec import limits
 from tests import support
@@ -318,12 +318,26 @@ def test_following_the_advice_on_means_gives_the_means():
     assert values[:2].tolist() == pytest.approx([60.5, 81], abs=0.2)
 
 
-def test_a_release_of_means_that_has_begun_opens_with_a_caution():
+def test_a_release_of_means_that_has_begun_goes_on_with_one_caution(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = support.write_spec(tmp_path, input=MEANS, outputs=MEAN, privacy={"value_range": [0, 9]})
+    support.events().assign(n=3, v=4).to_csv("log.csv", index=False)
+    words = "run", path, "--input", "log.csv", "--output", "out", "--state", "state"
+    words += "--save-signal", "signal", "--until"
+    with monkeypatch.context() as earlier:  # which accepted such a spec
+        earlier.setattr(shared_rows, "faults", lambda _: iter(()))
+        cli(*words, "2024-01-01 03:00")
+    assert cli(*words, "2024-01-01 06:00").err.count("The guarantee does not hold") == 1
+    said = cli("apply", path, "--signal", "signal", "--output", "again").err
+    assert said.count("The guarantee does not hold") == 1
+
+
+def test_the_library_gives_that_caution_too(caplog):
     plan = plan_for({"value": "v"}, outputs=MEAN, value_range=[0, 130])
     spec = dataclasses.replace(plan.spec, input=dataclasses.replace(plan.spec.input, count="n"))
     stored = beam_dp.Spec.from_dict(spec.to_dict())
     assert design_for_signal(stored, plan.prefilter, "zfe", None, None).rmse == plan.rmse
-    assert guarantee.cautions(stored)[0].startswith("The guarantee does not hold")
+    assert caplog.text.count("The guarantee does not hold") == 1
 
 
 @pytest.mark.parametrize(
