@@ -65,7 +65,7 @@ def main(arguments: argparse.Namespace) -> int:
         if (path := Path(arguments.save_outages)).exists():
             raise BeamDpError(f"{path} exists, and may hold confirmed outages. Name a new file.")
         files.write_atomically(path, _as_csv(found["outages"]).encode())
-    for doubt in [*guarantee.cautions(spec), *found["doubts"]]:
+    for doubt in [*guarantee.breaches(spec), *guarantee.cautions(spec), *found["doubts"]]:
         common.LOG.warning(doubt)
     if found["bad_rows"] and spec.input.on_bad_rows == "fail":
         common.LOG.warning(

@@ -13,11 +13,11 @@ from beam_dp.errors import BeamDpError, listing, printable, suggest
 from beam_dp.logs import archives, records, timestamps, xlsx
 from beam_dp.logs.columns import plain_name
 from beam_dp.logs.format import SAMPLE_ROWS, Format, Sample, Split
-from beam_dp.logs.furniture import FOOT_LINES, HEAD_LINES, is_furniture
 from beam_dp.logs.pieces import Piece, Task, make_piece
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import OBJECT_ROWS
 from beam_dp.logs.text.header import HEADER_LINES, header_names
+from beam_dp.logs.titles_and_footers import FOOT_LINES, HEAD_LINES, is_title_or_footer
 from beam_dp.logs.values import as_text
 from beam_dp.storage.local import Storage
 
@@ -140,7 +140,7 @@ def _decode(
         for n in itertools.compress(rows, timeless):
             texts = list(map(as_text, grid[n]))
             is_header = list(map(plain_name, header_names(texts))) == list(map(plain_name, names))
-            if is_header or is_furniture(
+            if is_header or is_title_or_footer(
                 texts, positions, decoder, n < skip + HEAD_LINES, n >= len(grid) - FOOT_LINES
             ):
                 del picked[n]

@@ -8,8 +8,8 @@ import numpy as np
 
 from beam_dp.logs.draft import identities
 from beam_dp.logs.draft.times import Lines, Table, Time
-from beam_dp.logs.furniture import TOTAL
 from beam_dp.logs.suspicions import rises_like_a_register
+from beam_dp.logs.titles_and_footers import TOTAL
 from beam_dp.logs.values import as_number
 from beam_dp.spec.clock import MINUTE, SECOND
 from beam_dp.spec.types import FILE_NAME, Input

@@ -14,10 +14,10 @@ import pyarrow as pa
 from beam_dp.errors import BeamDpError
 from beam_dp.logs import timestamps
 from beam_dp.logs.columns import plain_name
-from beam_dp.logs.furniture import is_furniture
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.text.fields import is_filler, is_spaced, split_fields
 from beam_dp.logs.text.header import Layout, header_names
+from beam_dp.logs.titles_and_footers import is_title_or_footer
 
 Row = list[str]  # the wanted fields
 
@@ -151,7 +151,7 @@ class DelimitedRows:
                 )
         dialect = self._likely(line)
         fields, unclosed = split_fields(line, dialect.delimiter)
-        return not unclosed and is_furniture(
+        return not unclosed and is_title_or_footer(
             fields, dialect.positions, self._decoder, at_head, at_foot
         )
 

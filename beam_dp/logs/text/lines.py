@@ -6,7 +6,6 @@ from typing import Any
 
 from beam_dp.errors import BeamDpError, printable
 from beam_dp.logs import records
-from beam_dp.logs.furniture import FOOT_LINES, HEAD_LINES
 from beam_dp.logs.pieces import Piece, make_piece
 from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import missing_field
@@ -17,6 +16,7 @@ from beam_dp.logs.text.fields import split_lines
 from beam_dp.logs.text.guess import guess_layout
 from beam_dp.logs.text.header import HEADER_LINES, find_layout
 from beam_dp.logs.text.quoting import Quoting
+from beam_dp.logs.titles_and_footers import FOOT_LINES, HEAD_LINES
 
 _UNKNOWN_FORMAT = (
     "this is in no format that beam-dp reads. Save it as CSV, JSON Lines or Parquet, or leave it "

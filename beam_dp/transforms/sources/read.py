@@ -24,7 +24,7 @@ from beam_dp.transforms.sources.poll_source import PollSource
 from beam_dp.transforms.sources.polling import Handler, LiveSource
 
 # Flink can leave the last timers unfired when the watermark leaps to its end. So keep it moving
-# for a while after the last period has closed.
+# for a while after the last period has closed, also in a job that starts later than that.
 _RUN_OUT = 30 * SECOND
 
 Source = str | os.PathLike[str]
@@ -129,5 +129,5 @@ class _PassOn(Handler):
         return [*poll.batches, reached]
 
     def has_ended(self, instant: int) -> bool:
-        clock = self.spec.time
-        return clock.periods is not None and clock.closed(instant - self._run_out) == clock.periods
+        clock, earlier = self.spec.time, instant - self._run_out
+        return earlier >= self.opens and clock.closed(earlier) == clock.periods

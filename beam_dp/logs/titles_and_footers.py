@@ -19,7 +19,7 @@ TOTAL = re.compile(
 )
 
 
-def is_furniture(
+def is_title_or_footer(
     fields: Sequence[str],
     positions: Mapping[str, int],
     decoder: Decoder,
