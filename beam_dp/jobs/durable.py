@@ -24,6 +24,12 @@ from beam_dp.store.lease import Lease
 from beam_dp.store.release import ReleaseFolder
 from beam_dp.store.state import FILE, SIGNAL_FOLDER, State, StateFolder
 
+_LOG = logging.getLogger("beam_dp")
+_ALONE = (
+    "Beginning a new release in %s. With no WriteRelease and no ledger, nothing would show that "
+    "this state was lost or restored, and periods would then be published again with other noise."
+)
+
 
 class StateChanged(BeamDpError):
     """Someone else has replaced the state since it was read."""
@@ -69,20 +75,29 @@ class DurableRelease:
         """The state and its version, if the spec may continue it and nothing is ahead of it.
         It writes nothing."""
         self.check_places()
-        own = self.folder.path
         found = self.folder.load()
         state, version = found or (None, None)
         if state:
             continuation.require_same_terms(self.spec, state)
-        if ahead := next(self._ahead_of(state), None):
-            if (self.folder.load() or (None, None))[1] != version:
-                raise StateChanged.at(own)
-            raise _behind(own, state, ahead)
+        ahead = (sink.place for sink in self.sinks if sink.is_ahead_of(state, self.spec))
+        self._refuse_if_behind(state, version, ahead)
+        self.check_records(state, version)
         return found
 
-    def _ahead_of(self, state: State | None) -> Iterator[str]:
-        """The places which show that the release has gone further than this state knows."""
-        yield from (sink.place for sink in self.sinks if sink.is_ahead_of(state, self.spec))
+    def check_records(self, state: State | None, version: str | None) -> None:
+        """Refuses a state that is behind its signal or its ledger. It is quick enough for each
+        commit of a stream."""
+        self._refuse_if_behind(state, version, self._records_ahead_of(state))
+
+    def _refuse_if_behind(
+        self, state: State | None, version: str | None, ahead: Iterator[str]
+    ) -> None:
+        if place := next(ahead, None):
+            if (self.folder.load() or (None, None))[1] != version:
+                raise StateChanged.at(self.folder.path)
+            raise _behind(self.folder.path, state, place)
+
+    def _records_ahead_of(self, state: State | None) -> Iterator[str]:
         if state is None:
             if self._signals[0].has(signal.MANIFEST):
                 yield self._signals[0].path
@@ -119,6 +134,8 @@ class DurableRelease:
     def charge(self, new: NewRelease, state: State, version: str | None) -> str:
         """A new release stores its id first, so that a rerun after a crash is not charged again."""
         saved = version or self.save(state, None)
+        if version is None and not (self.sinks or self.spec.privacy.budget):
+            _LOG.warning(_ALONE, self.folder.path)
         try:
             new.charge(state.origin.release_id)
         except BeamDpError:
@@ -159,6 +176,8 @@ class DurableRelease:
         records that they were taken."""
         found = self.folder.load() if self.hands_on_rows else None
         if found is None or found[0].outbox is None:
+            if found and again:
+                _LOG.warning("The command made the last run and kept no rows. Use beam_dp.apply.")
             return
         state, version = found
         if again or not state.handed_on:
@@ -172,7 +191,7 @@ def check_key(state: State | None, new: NewRelease) -> None:
     if state and state.origin.private and new.insecure_seed is not None:
         raise BeamDpError("--insecure-seed cannot apply to a private release. Leave it out.")
     if state and new.read_secret and new.key(state.origin.release_id) != state.key:
-        logging.getLogger("beam_dp").warning(
+        _LOG.warning(
             "The secret is not used, as this release has its key in the state. Leave it out."
         )
 

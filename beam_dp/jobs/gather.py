@@ -12,7 +12,7 @@ from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import Cells, EventBatch, Locator, Tally, merge_cells
 from beam_dp.privacy.prefilter import Prefilter
 from beam_dp.privacy.sorting import joined
-from beam_dp.spec.clock import HOUR, now
+from beam_dp.spec.clock import HOUR
 from beam_dp.spec.types import Spec
 
 _SENSOR_SKEW = HOUR  # how far the clock of a stream's sensor may run ahead
@@ -81,17 +81,17 @@ class Gatherer:
         return Gathered(self._tally.total(), self.take_rows(), self.notes)
 
 
+def is_from_the_future(batch: EventBatch, arrived_by: np.ndarray | int) -> np.ndarray:
+    """A stream drops such events, as it would hold them for as long as their date says."""
+    return batch.time > arrived_by + _SENSOR_SKEW
+
+
 def stream_rows(
     batch: EventBatch, locator: Locator, spec: Spec, notes: Counter[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that a stream holds for some events, and which of the events they are.
-
-    Events dated far ahead are dropped, as they would be held for as long as their date says.
-    """
-    future = batch.time > now() + _SENSOR_SKEW
-    notes["future"] += batch.total(future)
-    locator.select(batch.take(~future), notes)
-    kept = locator.keeps(batch) & ~future
+    """The rows that a stream holds for some events, and which of the events they are."""
+    locator.select(batch, notes)
+    kept = locator.keeps(batch)
     if batch.count is not None:
         kept &= batch.count > 0
     return bounding.to_rows(batch.take(kept), locator, spec), kept

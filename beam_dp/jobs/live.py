@@ -9,7 +9,6 @@ it is stored. So a round may be lost, repeated or overtaken at any point without
 import contextlib
 import dataclasses
 import json
-import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from beam_dp import files
-from beam_dp.errors import listing
 from beam_dp.jobs import continuation
 from beam_dp.jobs.durable import DurableRelease, StateChanged
 from beam_dp.jobs.new_release import NewRelease
+from beam_dp.jobs.scheduled import forget_files
 from beam_dp.jobs.sinks import FolderSink
 from beam_dp.plan.design import Plan
 from beam_dp.privacy import bounding
@@ -90,6 +89,9 @@ class LiveRelease:
         """Makes this job the one that may commit, and charges a new release. Each of its workers
         calls this before it touches the state, and the first does the work."""
         self.new.require_reachable(self.release.folder.path)
+        if self._is_ours(self.release.folder.load()):  # it may still be an older copy
+            with contextlib.suppress(StateChanged):
+                self.release.check()
         while not self._is_ours(self.release.folder.load()):
             if self.release.lease is None:
                 self.lease.take()
@@ -102,13 +104,7 @@ class LiveRelease:
     def _claim(self) -> None:
         state, version = self.release.prepare(self.plan, self.new)
         version = self.release.charge(self.new, state, version)
-        if unfinished := [path for path, stamp in state.files.items() if stamp is None]:
-            logging.getLogger("beam_dp").warning(
-                "%s had events after the last --until. A stream reads no files, so they count "
-                "only if the source has them too.",
-                listing(unfinished, 3),
-            )
-            state = dataclasses.replace(state, files={})
+        state = dataclasses.replace(state, files=forget_files(state.files))
         # The last job may have been cut off with rows on their way through the pipeline.
         handed_on = state.handed_on and not self.interrupted
         stream = dataclasses.replace(state.stream, owner=self.lease.owner)
@@ -145,9 +141,10 @@ class LiveRelease:
     def read_due(
         self, entries: Iterable[DueEntry], first: int, stop: int
     ) -> tuple[np.ndarray, Counter[str]]:
-        """Their rows for these periods, and the notes of the new ones.
+        """The entries' rows for these periods, and the operator's figures from the new entries.
 
-        An entry is gone only once another round has committed, and this one then cannot.
+        A missing entry is passed over. Entries are removed only after a commit, so another round
+        has then committed these periods, and the result of this one will be thrown away.
         """
         rows, notes = [], Counter[str]()
         for due in entries:
@@ -171,6 +168,8 @@ class LiveRelease:
                 with contextlib.suppress(StateChanged):  # another round published it too
                     self.release.publish(state, version)
             elif state.next == first:
+                with contextlib.suppress(StateChanged):  # then the write below fails too
+                    self.release.check_records(state, version)
                 after = continuation.finish(
                     self.plan, state, ending, self.file_sizes, self.release.hands_on_rows
                 )

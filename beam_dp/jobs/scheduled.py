@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Collection, Mapping
 
-from beam_dp.errors import BeamDpError
+from beam_dp.errors import BeamDpError, listing
 from beam_dp.jobs import continuation
 from beam_dp.jobs.durable import DurableRelease, StateChanged
 from beam_dp.jobs.new_release import NewRelease
@@ -116,6 +116,17 @@ def plan_files(
     sizes = reading.find_files(again, storage)
     taken = {storage.identity(path) for path in given} if sizes else set()
     return {p: size for p, size in sizes.items() if storage.identity(p) not in taken}, stamps
+
+
+def forget_files(known: Mapping[str, str | None]) -> dict[str, str | None]:
+    """For a job whose input is not files alone. It cannot tell which of their events it has."""
+    if unfinished := [path for path, stamp in known.items() if stamp is None]:
+        _LOG.warning(
+            "%s had events after the last --until. This job reads no earlier files, so they count "
+            "only if its input has them too.",
+            listing(unfinished, 3),
+        )
+    return {}
 
 
 def periods_per_commit(plan: Plan) -> int:

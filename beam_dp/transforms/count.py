@@ -48,7 +48,7 @@ class CountEvents(beam.PTransform):
             closed = batches | "Close" >> ClosePeriods(spec, _BoundOnClose(plan))
             start = graph.once(pipeline, "Start", iter, [to_key(0, Start.of(0, FOR_EVER, None))])
             counts, _ = (closed, start) | "AddUp" >> RunStep(_AddUp(plan))
-        return lineage.mark(counts, lineage.Counted(plan))
+        return lineage.mark(counts, lineage.Counted(plan, events))
 
 
 def bucket_starts(

@@ -136,17 +136,20 @@ def _save(block: Keyed, folder: ReleaseFolder, first_channels: Sequence[int]) ->
 
 def _require_bounded_once(counts: Any, plan: Plan) -> None:
     """The noise covers what one person can add to the output of one `CountEvents`."""
-    sources = lineage.paths_to(counts, lineage.Counted)
-    if not all(source and _bounds_alike(source.plan, plan) for source in sources):
+    sources = lineage.find_all(counts, lineage.Counted)
+    same_plan = all(_bounds_alike(source.plan, plan) for source in sources)
+    if not (same_plan and lineage.comes_only_from(counts, lineage.Counted)):
         raise BeamDpError("Privatize takes the output of CountEvents with the same plan.")
-    # Plain counts of several logs do add up: no step has to see all of a person's events.
+    # Plain counts of different logs do add up: no step has to see all of a person's events.
     adds_up = counts.is_bounded and not bounding.needs_bounding(plan.spec)
-    if len(sources) > (len(set(sources)) if adds_up else 1):
+    most = len({id(source.events) for source in sources}) if adds_up else 1
+    if len(sources) > most or lineage.forks_since(counts, lineage.Counted):
         raise BeamDpError(
             "Privatize got several sets of counts, so a person who is in each would get their "
             "bounds in each. Flatten the events, and then apply CountEvents once."
         )
     lineage.require_single_copies(counts, "Privatize", since=lineage.Counted)
+    lineage.require_each_file_once(counts, plan.spec, "Privatize")
 
 
 def _bounds_alike(a: Plan, b: Plan) -> bool:

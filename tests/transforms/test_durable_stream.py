@@ -233,6 +233,44 @@ def test_an_older_state_is_refused_when_the_only_output_is_a_topic(
     assert (tmp_path / "topic.jsonl").read_bytes() == sent
 
 
+@pytest.mark.parametrize("flood", [0, 900])
+def test_events_from_the_future_are_judged_by_their_arrival(flood, cli, tmp_path, monkeypatch):
+    clock = {"period": "30min", "end": "2024-01-01 03:00"}
+    support.write_spec(tmp_path, **CHANGES | {"time": clock})
+    broker = Broker(tmp_path, BEGIN, seconds_per_poll=600)
+    broker.per_poll = 100
+    broker.install(monkeypatch)
+    for _ in range(flood):
+        broker.send(BEGIN, {"time": str(START), "sensor": "other", "badge": 0})
+    for minutes in (80, 80, 100):
+        broker.send(BEGIN, {"time": str(START + minutes * PERIOD / 3), "sensor": "m1", "badge": 1})
+    assert "Left out: 1 events were dated in the future" in cli(*command(tmp_path, SINK)).err
+
+
+def test_a_state_that_is_restored_under_a_running_job_gets_no_commit(
+    broker, cli, tmp_path, monkeypatch
+):
+    path, real, copies = tmp_path / "state/state.bin", LiveRelease.commit, []
+
+    def commit_and_restore(*arguments):
+        after = real(*arguments)
+        copies.append(path.read_bytes())
+        path.write_bytes(copies[0])
+        return after
+
+    monkeypatch.setattr(LiveRelease, "commit", commit_and_restore)
+    assert "is an older copy of the state" in cli(*command(tmp_path, SINK), status=2).err
+    assert not on_topic(broker).duplicated(["time", "output"]).any()
+
+
+def test_another_kind_of_input_may_not_add_to_open_periods(broker, cli, tmp_path, monkeypatch):
+    stop_after_commits(1, monkeypatch)
+    cli(*command(tmp_path, SINK))
+    events = pipeline() | beam_dp.ReadEvents(SOURCE, PLAN.spec) | beam.Map(lambda batch: batch)
+    with pytest.raises(beam_dp.BeamDpError, match="would count again"):
+        events | beam_dp.PrivateFilter(PLAN, state=tmp_path / "state")
+
+
 def test_a_lost_state_is_refused_by_a_topic_that_has_its_rows(broker, cli, tmp_path, monkeypatch):
     broker.publish([b"other", b'{"time": "2024-01-01T00:00:00Z", "output": "of another spec"}'])
     stop_after_commits(1, monkeypatch)

@@ -114,11 +114,35 @@ def test_two_logs_that_are_flattened_first_share_each_persons_bounds(tmp_path):
 
 
 def test_one_file_that_is_read_twice_is_refused_where_no_id_merges_its_rows(tmp_path):
-    LOG.to_csv(tmp_path / "log.csv")
+    LOG.to_csv(tmp_path / "log")
+    (tmp_path / "link").symlink_to(tmp_path / "log")
     pipeline = beam.Pipeline(FnApiRunner())
-    logs = [pipeline | n >> beam_dp.ReadEvents(tmp_path / n, PLAIN.spec) for n in ("log.csv", "*")]
-    with pytest.raises(beam_dp.BeamDpError, match=r"log\.csv reaches PrivateFilter twice"):
+    logs = [pipeline | n >> beam_dp.ReadEvents(tmp_path / n, PLAIN.spec) for n in ("log", "link")]
+    with pytest.raises(beam_dp.BeamDpError, match="reaches PrivateFilter twice"):
         logs | beam.Flatten() | beam_dp.PrivateFilter(PLAIN)
+    counts = [log | f"Count{n}" >> beam_dp.CountEvents(PLAIN) for n, log in enumerate(logs * 2)]
+    for told, two in {"reaches Privatize twice": counts[:2], "several sets": counts[::2]}.items():
+        with pytest.raises(beam_dp.BeamDpError, match=told):
+            two | told >> beam.Flatten() | f"After {told}" >> beam_dp.Privatize(PLAIN)
+
+
+def test_steps_that_repeat_no_event_are_accepted(tmp_path):
+    LOG.to_csv(tmp_path / "log")
+    read = beam.Pipeline(FnApiRunner()) | beam_dp.ReadEvents(tmp_path / "log", PLAIN.spec)
+    for n in range(30):
+        read = read | f"Split{n}" >> beam.Partition(lambda *_: 0, 2) | f"Join{n}" >> beam.Flatten()
+    once = beam.WindowInto(
+        window.FixedWindows(60), accumulation_mode=trigger.AccumulationMode.ACCUMULATING
+    )
+    grouped = read | once | beam.GroupBy(lambda _: 0) | beam.FlatMap(lambda group: group[1])
+    assert (grouped | beam_dp.PrivateFilter(PLAIN)).is_bounded
+
+
+def test_dead_letters_are_kept_out_of_the_public_folder(tmp_path):
+    stream = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions([], streaming=True))
+    private = beam_dp.PrivateFilter(PLAIN, dead_letters=tmp_path / "dead")
+    with pytest.raises(beam_dp.BeamDpError, match="holds the release alone"):
+        stream | Stream().add_elements(["{}"]) | private | beam_dp.WriteRelease(tmp_path, PLAIN)
 
 
 def test_the_library_warns_of_replays_where_there_is_no_state(caplog):

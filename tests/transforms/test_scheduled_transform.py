@@ -46,8 +46,8 @@ def test_runs_over_any_pcollection_and_the_command_make_one_release(night, cli, 
     places = ["--output", tmp_path / "out", "--state", tmp_path / "state"]
     job = ["run", support.write_spec(tmp_path), "--input", tmp_path / "log.csv", *places]
     cli(*job, "--until", "2024-01-01 04:00")
-    # The file still has rows for this run, so it is read again beside the PCollection.
-    assert_same_release(night(6, log=LOG[:0]), WHOLE[160:])
+    # The file has rows for this run too, and they must not count beside the PCollection's.
+    assert_same_release(night(6), WHOLE[160:])
     assert_same_release(tmp_path / "out", WHOLE)
 
 
@@ -62,6 +62,13 @@ def test_rows_come_out_after_the_commit_and_a_failed_step_loses_none(night, tmp_
     # The job may also have failed after a shuffle, where the commit does not hear of it.
     assert_same_release(night(3, log=LOG[:5], insecure_seed=None), rows)
     assert night(2, insecure_seed=None).empty
+
+
+def test_a_release_that_nothing_else_records_says_so(tmp_path, caplog):
+    with pipeline() as p:
+        private = beam_dp.PrivateFilter(PLAN, state=tmp_path, until="2024-01-02")
+        p | beam.Create(LOG.to_dict("records")) | private
+    assert "nothing would show that this state was lost" in caplog.text
 
 
 def test_a_model_can_be_added_though_its_plan_has_another_prefilter(night, cli, tmp_path):

@@ -37,10 +37,15 @@ _PIPELINE = "pipeline"  # in the journal, the name of a source that is not our r
 def keep(
     events: Any, live: LiveRelease, state: State | None, dead_letters: Any
 ) -> tuple[Any, bool]:
-    """Messages to one key that say how far the journal is complete, and whether they keep
-    coming while nothing happens."""
+    """Has the events written to the journal.
+
+    Returns:
+        Messages to one key, each of which says up to when a reader or a person bucket has written
+        all its events; and whether such messages keep coming while no period closes.
+    """
     read, spec = lineage.on(events, lineage.Read), live.plan.spec
     batches = to_batches(events, spec, dead_letters)
+    _require_same_route(live, state, from_readers=bool(read))
     if read and read.source:
         read.source.hand_to(_JournalPolls(read.source, live))
         return batches | "Progress" >> beam.Map(_to_rounds).with_output_types(KEYED), True
@@ -58,9 +63,16 @@ def keep(
     return batches | "Close" >> close, False
 
 
-def pause() -> None:
-    """A timer that is set behind the watermark fires at once, and must not spin."""
-    time.sleep(0.05)
+def _require_same_route(live: LiveRelease, state: State | None, from_readers: bool) -> None:
+    """Neither route knows which events the other has written, so both would count."""
+    unpublished = (each for each in live.journal.labels() if state and each.stop > state.next)
+    if any((label.source == _PIPELINE) == from_readers for label in unpublished):
+        before = "a PCollection of your own" if from_readers else "ReadEvents itself"
+        raise BeamDpError(
+            f"{live.release.folder.path} holds unpublished events from {before}, which this input "
+            "would count again. Go on as before. Or, if this input sends them again, delete the "
+            "folder `journal` in the state."
+        )
 
 
 def _to_rounds(reached: Any) -> Keyed:
@@ -68,7 +80,11 @@ def _to_rounds(reached: Any) -> Keyed:
 
 
 class _JournalOnClose(OnClose):
-    """A person bucket is written like a partition, whose offsets are the periods."""
+    """Writes a person bucket's rows when their period closes.
+
+    The journal passes over offsets of a partition that it already has. So the bucket is given as
+    the partition, and the period as the offset, and a bundle that is retried counts once.
+    """
 
     def __init__(self, live: LiveRelease) -> None:
         self._live, self._has_taken_over = live, False

@@ -6,6 +6,7 @@ through the three steps. That key sees only the names of the journal's entries, 
 
 import dataclasses
 import secrets
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -27,8 +28,8 @@ from beam_dp.transforms.runtime.closing import ReadProgress, closable
 from beam_dp.transforms.runtime.keyed_step import RunStep, Sent, Step
 from beam_dp.transforms.runtime.messages import Keyed, Message, Start, to_key
 
-_JOURNAL, _OWED = "journal", "owed"
-_TAGS = (*steps.TAGS, _JOURNAL, _OWED)
+_JOURNAL, _LEFT_OVER = "journal", "left over"  # rows that an interrupted job did not hand on
+_TAGS = (*steps.TAGS, _JOURNAL, _LEFT_OVER)
 _BUCKETS = person_buckets.IN_A_STREAM
 _JOURNAL_KEYS, _ENTRIES_PER_KEY = 8, 4  # the most keys that read a round's entries; and their least
 _PROGRESS_EVERY = SECOND
@@ -50,8 +51,8 @@ def run(events: Any, live: LiveRelease, state: State | None, dead_letters: Any) 
 
     inputs = (*steps.to_commit(results), starts[steps.COMMIT])
     committed, _ = inputs | "Commit" >> RunStep(_Commit(live), owner=owner)
-    owed_too = (committed, starts[_OWED]) | "AllCommitted" >> beam.Flatten()
-    return graph.without_empty_bundles(owed_too)
+    all_rows = (committed, starts[_LEFT_OVER]) | "AllCommitted" >> beam.Flatten()
+    return graph.without_empty_bundles(all_rows)
 
 
 @encoding.named("rounds")
@@ -77,7 +78,8 @@ class _StartRoundsFn(beam.DoFn):
     live: LiveRelease
 
     def __init__(self, progress_comes_steadily: bool) -> None:
-        """Otherwise a timer has to make it look again while a round is under way."""
+        """Periods that close during a round must wait for the next one. If no further message is
+        sure to come, a timer starts that round."""
         self._needs_timer = not progress_comes_steadily
 
     def process(
@@ -86,12 +88,12 @@ class _StartRoundsFn(beam.DoFn):
         timestamp: Any = beam.DoFn.TimestampParam,
         memory: Any = beam.DoFn.StateParam(MEMORY),
         timer: Any = beam.DoFn.TimerParam(RETRY),
-    ) -> Iterator[TaggedOutput]:
+    ) -> Iterator[Any]:
         live, reached, rounds = self.live, element[1].content, bags.read(memory)
         if rounds is None or rounds.owner != live.lease.owner:
             rounds = _Rounds(live.lease.owner)
             for rows in live.release.hand_on():
-                yield TaggedOutput(_OWED, to_key(0, Message(0, 0, 0, rows)))
+                yield TaggedOutput(_LEFT_OVER, to_key(0, Message(0, 0, 0, rows)))
         ReadProgress(rounds.instants).hear(reached)
         rounds.troubles[reached.index] = reached.trouble
         yield from self._look(rounds, timestamp, timer)
@@ -103,13 +105,13 @@ class _StartRoundsFn(beam.DoFn):
         timestamp: Any = beam.DoFn.TimestampParam,
         memory: Any = beam.DoFn.StateParam(MEMORY),
         timer: Any = beam.DoFn.TimerParam(RETRY),
-    ) -> Iterator[TaggedOutput]:
+    ) -> Iterator[Any]:
         if (rounds := bags.read(memory)) and rounds.owner == self.live.lease.owner:
-            journaling.pause()
+            time.sleep(0.05)  # a timer that is behind the watermark fires at once, and would spin
             yield from self._look(rounds, timestamp, timer)
             bags.write(memory, rounds)
 
-    def _look(self, rounds: _Rounds, timestamp: Any, timer: Any) -> Iterator[TaggedOutput]:
+    def _look(self, rounds: _Rounds, timestamp: Any, timer: Any) -> Iterator[Any]:
         live, progress = self.live, ReadProgress(rounds.instants)
         if now() - rounds.noted_at > _PROGRESS_EVERY:
             live.note_progress(progress.slowest, next(filter(None, rounds.troubles.values()), None))
@@ -125,7 +127,7 @@ class _StartRoundsFn(beam.DoFn):
         if self._needs_timer and may_close > max(rounds.stop, rounds.committed):
             timer.set(timestamp + Duration(micros=1000))
 
-    def _start(self, state: State, stop: int) -> Iterator[TaggedOutput]:
+    def _start(self, state: State, stop: int) -> Iterator[Any]:
         live, plan = self.live, self.live.plan
         entries, listing = live.list_due(state, stop)
         keys = min(max(len(entries) // _ENTRIES_PER_KEY, 1), _JOURNAL_KEYS)
@@ -144,7 +146,7 @@ class _ReadJournal(Step):
         self._live = live
 
     def combine(self, number: int, first: int, stop: int, messages: Iterable[Message[Any]]) -> Any:
-        """Its start names all of its input."""
+        """It gets no messages: its state is the list of entries to read."""
 
     def advance(
         self, number: int, state: list[DueEntry], combined: None, first: int, stop: int

@@ -7,7 +7,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import TaggedOutput
 
-from beam_dp.jobs.scheduled import ScheduledRun, plan_files
+from beam_dp.jobs.scheduled import ScheduledRun, forget_files, plan_files
 from beam_dp.privacy.counting import EventBatch
 from beam_dp.store.state import State
 from beam_dp.transforms import count
@@ -27,7 +27,10 @@ def run(events: Any, job: ScheduledRun, state: State | None) -> Any:
     plan, clock, pipeline = job.plan, job.plan.spec.time, events.pipeline
     batches, reads = to_batches(events, plan.spec), lineage.find_all(events, lineage.Read)
     given = {path: size for read in reads for path, size in read.files.items()}
-    again, stamps = plan_files(given, state.files if state else {}, plan.spec, STORAGE)
+    known = state.files if state else {}
+    if not lineage.comes_only_from(events, lineage.Read):
+        known = forget_files(known)  # the input may have their events too
+    again, stamps = plan_files(given, known, plan.spec, STORAGE)
     if again and job.first < job.stop:
         earlier = pipeline | "ReadAgain" >> ReadFiles(again, plan.spec)
         reads += lineage.find_all(earlier, lineage.Read)
@@ -69,7 +72,7 @@ class _LoadFn(beam.DoFn):
     def __init__(self, buckets: int) -> None:
         self._buckets = buckets
 
-    def process(self, _: bytes) -> Iterator[TaggedOutput]:
+    def process(self, _: bytes) -> Iterator[Any]:
         job, beginning = self.job, self.job.begin()
         start = Start.of(job.first, job.stop, None)
         if beginning:

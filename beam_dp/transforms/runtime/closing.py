@@ -11,7 +11,7 @@ import numpy as np
 from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
-from beam_dp.jobs.gather import stream_rows
+from beam_dp.jobs.gather import is_from_the_future, stream_rows
 from beam_dp.privacy import bounding
 from beam_dp.privacy.counting import EventBatch, Locator
 from beam_dp.privacy.sorting import joined
@@ -78,9 +78,11 @@ class ClosePeriods(beam.PTransform):
         self._spec, self._on_close, self._backlog = spec, on_close, backlog
 
     def expand(self, batches: Any) -> Any:
-        has_readers = any(read.source for read in lineage.find_all(batches, lineage.Read))
+        reads = lineage.find_all(batches, lineage.Read)
+        has_readers = any(read.source for read in reads)
+        to_rows = _ToRowsFn(self._spec, from_broker=any(read.opens for read in reads))
         backlog = max(self._backlog, lineage.backlog(batches))
-        rows = batches | "ToRows" >> beam.ParDo(_ToRowsFn(self._spec)).with_output_types(KEYED)
+        rows = batches | "ToRows" >> beam.ParDo(to_rows).with_output_types(KEYED)
         # Nothing but these start the buckets' timers, so a silent stream keeps time too.
         starts = graph.once(batches.pipeline, "Start", _no_rows)
         fn = _HoldFn(self._spec.time, backlog, has_readers)
@@ -97,14 +99,18 @@ def _no_rows() -> Iterator[Keyed]:
 
 
 class _ToRowsFn(beam.DoFn):
-    def __init__(self, spec: Spec) -> None:
-        self._spec, self._locator = spec, Locator(spec)
+    def __init__(self, spec: Spec, from_broker: bool) -> None:
+        """A broker's events have been judged by their arrival. Others go by the clock."""
+        self._spec, self._locator, self._from_broker = spec, Locator(spec), from_broker
 
     def process(self, batch: EventBatch | Reached) -> Iterator[Keyed]:
         if isinstance(batch, Reached):
             yield from _to_all_buckets(batch)
         else:
             notes: Counter[str] = Counter()
+            if not self._from_broker:
+                future = is_from_the_future(batch, now())
+                notes["future"], batch = batch.total(future), batch.take(~future)
             rows, _ = stream_rows(batch, self._locator, self._spec, notes)
             metrics.report(notes)
             shares = enumerate(person_buckets.split(rows, self._spec, person_buckets.IN_A_STREAM))

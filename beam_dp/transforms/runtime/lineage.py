@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from apache_beam.transforms.trigger import AccumulationMode
+from apache_beam.transforms.trigger import AccumulationMode, AfterWatermark, DefaultTrigger
 from apache_beam.transforms.window import GlobalWindows, Sessions, SlidingWindows, WindowFn
 from apache_beam.utils.timestamp import Timestamp
 
@@ -12,6 +12,7 @@ from beam_dp.errors import BeamDpError
 from beam_dp.jobs.durable import DurableRelease
 from beam_dp.plan.design import Plan
 from beam_dp.spec.types import Spec
+from beam_dp.transforms.runtime.storage import STORAGE
 
 if TYPE_CHECKING:
     from beam_dp.transforms.sources.polling import LiveSource
@@ -37,6 +38,14 @@ class Counted:
     """Counts from `CountEvents`."""
 
     plan: Plan
+    events: Any  # the PCollection that it was applied to
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DeadLetterFolder:
+    """Events whose bad messages go to a folder, which is raw private data."""
+
+    path: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,15 +59,15 @@ class Noised:
     durable: DurableRelease | None = None
 
 
-def mark(pcoll: Any, note: Read | Counted | Noised) -> Any:
-    setattr(pcoll, _ATTRIBUTE, note)
+def mark(pcoll: Any, note: Read | Counted | Noised | DeadLetterFolder) -> Any:
+    vars(pcoll).setdefault(_ATTRIBUTE, {})[type(note)] = note
     return pcoll
 
 
 def on(pcoll: Any, kind: type[T]) -> T | None:
     """The mark of this kind on `pcoll` itself."""
-    note = getattr(pcoll, _ATTRIBUTE, None)
-    return note if isinstance(note, kind) else None
+    note: T | None = vars(pcoll).get(_ATTRIBUTE, {}).get(kind)
+    return note
 
 
 def _inputs(pcoll: Any) -> list[Any]:
@@ -92,12 +101,30 @@ def backlog(pcoll: Any) -> int:
     return read.spec.time.closed(read.opens) if read and read.opens else 0
 
 
-def paths_to(pcoll: Any, kind: type[T]) -> list[T | None]:
-    """For each way by which elements reach `pcoll`: the mark that they set out from, or None."""
-    if note := on(pcoll, kind):
-        return [note]
-    inputs = _inputs(pcoll)
-    return [note for each in inputs for note in paths_to(each, kind)] if inputs else [None]
+def comes_only_from(pcoll: Any, kind: type) -> bool:
+    """Whether every way by which elements reach `pcoll` sets out from a mark of this kind."""
+    return all(on(each, kind) or _inputs(each) for each in _ancestry(pcoll, kind))
+
+
+def forks_since(pcoll: Any, kind: type) -> bool:
+    """Whether some elements can reach `pcoll` by two ways, since the marks of this kind."""
+    ancestry = list(_ancestry(pcoll, kind))
+    return sum(len(_inputs(each)) for each in ancestry if not on(each, kind)) >= len(ancestry)
+
+
+def require_each_file_once(pcoll: Any, spec: Spec, step: str) -> None:
+    """With ids, or in a sequence, the copies of a row are harmless."""
+    reads = find_all(pcoll, Read)
+    if len(reads) < 2 or spec.input.person or spec.input.id or spec.input.is_sequence:
+        return
+    seen = set()
+    for path in (path for read in reads for path in read.files):
+        if (identity := STORAGE.identity(path)) in seen:
+            raise BeamDpError(
+                f"{path} reaches {step} twice, so each person in it would count twice. Name all "
+                "files in one ReadEvents, which reads each once."
+            )
+        seen.add(identity)
 
 
 def require_single_copies(pcoll: Any, step: str, since: type = Noised) -> None:
@@ -114,11 +141,18 @@ def require_single_copies(pcoll: Any, step: str, since: type = Noised) -> None:
                 f"{step} before that WindowInto. For a sliding window, use the filter moving_sum."
             )
         is_grouped = each.producer and type(each.producer.transform).__name__ == "GroupByKey"
-        if is_grouped and windowing.accumulation_mode == AccumulationMode.ACCUMULATING:
+        if is_grouped and _repeats_panes(windowing, each.is_bounded):
             raise BeamDpError(
                 f"The input of {step} has been grouped in accumulating panes, which repeat their "
                 "events, so each would count several times. Use AccumulationMode.DISCARDING."
             )
+
+
+def _repeats_panes(windowing: Any, bounded: bool) -> bool:
+    fires_once = windowing.triggerfn in (DefaultTrigger(), AfterWatermark())
+    if fires_once and (bounded or not windowing.allowed_lateness.micros):
+        return False
+    return bool(windowing.accumulation_mode == AccumulationMode.ACCUMULATING)
 
 
 def _overlaps(windows: WindowFn) -> bool:

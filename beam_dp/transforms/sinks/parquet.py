@@ -1,5 +1,7 @@
-"""Writes the rows of a release that has no state folder as Parquet: at once from a bounded job, and
-file by file from a stream."""
+"""The destination that is a folder of Parquet files.
+
+With no state folder, a bounded job writes them at once, and a stream file by file.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -12,9 +14,11 @@ from apache_beam.transforms.window import GlobalWindows
 
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs import engine
+from beam_dp.jobs.durable import DurableRelease
 from beam_dp.jobs.sinks import FolderSink, Publication
 from beam_dp.mechanisms.common.group import Estimates
 from beam_dp.spec.types import Spec
+from beam_dp.storage.local import is_inside
 from beam_dp.store import encoding, release
 from beam_dp.store.layout import Layout
 from beam_dp.store.release import FileSizes, ReleaseFolder
@@ -51,15 +55,39 @@ class Placed:
         return np.cumsum(steps), self.values, stderr.view(np.float64)
 
 
-class WriteParquet(beam.PTransform):
+class ParquetSink(FolderSink):
+    def check(self, rows: Any, release: DurableRelease | None) -> None:
+        private = [each.path for each in lineage.find_all(rows, lineage.DeadLetterFolder)]
+        if release and release.signal_copy:
+            private.append(release.signal_copy.path)
+        for path in private:
+            if is_inside(path, self.place):
+                raise BeamDpError(
+                    f"{path} is inside {self.place}, which holds the release alone. Move it."
+                )
+        if release is None:
+            if not runners.is_resumed(rows):
+                self.folder.require_empty()
+            return
+        others = (each for each in release.sinks if isinstance(each, FolderSink))
+        if any(each.periods_per_file != self.periods_per_file for each in others):
+            raise BeamDpError(
+                "The folders of one release get the same files. Give each the same "
+                "periods_per_file."
+            )
+        dataclasses.replace(release, sinks=[self]).check()
+
+    def write(self, rows: Any, noised: lineage.Noised) -> Any:
+        return rows | "Parquet" >> _WriteParquet(self, noised)
+
+
+class _WriteParquet(beam.PTransform):
     def __init__(self, sink: FolderSink, noised: lineage.Noised) -> None:
         super().__init__()
         self._sink, self._noised = sink, noised
 
     def expand(self, rows: Any) -> Any:
         folder, noised, spec = self._sink.folder, self._noised, self._noised.plan.spec
-        if not runners.is_resumed(rows):
-            folder.require_empty()
         description = engine.describe(noised.plan, None, noised.private)
         outputs, periods = len(spec.outputs), spec.time.periods or _ALL_PERIODS
         size = release.periods_per_part(outputs) if rows.is_bounded else _ALL_PERIODS

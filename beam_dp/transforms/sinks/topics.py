@@ -13,6 +13,7 @@ from typing import Any, Protocol
 import apache_beam as beam
 import numpy as np
 
+from beam_dp.jobs.durable import DurableRelease
 from beam_dp.jobs.sinks import Publication
 from beam_dp.spec.clock import to_micros
 from beam_dp.spec.types import Spec
@@ -64,6 +65,23 @@ class TopicSink:
             return False
         return bool(Layout(spec).periods_of(*rows.T).max() >= (state.published if state else 0))
 
+    def write(self, rows: Any, noised: lineage.Noised) -> Any:
+        if runners.of(rows).may_restart and not noised.has_repeatable_key:
+            logging.getLogger("beam_dp").warning(
+                "If the cluster restarts this job, it sends rows to the topic again with new "
+                "noise, which weakens the guarantee. Pass --secret (secret= in Python) to prevent that."
+            )
+        spec, last = noised.plan.spec, set()
+        if spec.time.periods:
+            outputs = np.arange(len(spec.outputs))
+            times, _ = noised.plan.layout.present(outputs, spec.time.periods - 1, 1)
+            last = set(zip(times[0].tolist(), spec.output_names))
+        send = BufferFn(functools.partial(_send, self))
+        return rows | "ToJson" >> beam.Map(_to_message, last) | "Publish" >> beam.ParDo(send)
+
+    def check(self, rows: Any, release: DurableRelease | None) -> None:
+        """A broker is asked only when the job runs."""
+
 
 def _own_rows(messages: Iterable[bytes], spec: Spec) -> Iterator[tuple[int, int]]:
     """The time and the output's number of those that could be rows of this release."""
@@ -74,22 +92,6 @@ def _own_rows(messages: Iterable[bytes], spec: Spec) -> Iterator[tuple[int, int]
             time = to_micros(dt.datetime.fromisoformat(row["time"]))
             if clock.start_of(0) <= time < (clock.stop or 1 << 62):
                 yield time, numbers[row["output"]]
-
-
-def write_rows(rows: Any, sink: TopicSink, noised: lineage.Noised) -> Any:
-    """For a release with no state folder."""
-    if runners.of(rows).may_restart and not noised.has_repeatable_key:
-        logging.getLogger("beam_dp").warning(
-            "If the cluster restarts this job, it sends rows to the topic again with new noise, "
-            "which weakens the guarantee. Pass --secret (secret= in Python) to prevent that."
-        )
-    spec, last = noised.plan.spec, set()
-    if spec.time.periods:
-        outputs = np.arange(len(spec.outputs))
-        times, _ = noised.plan.layout.present(outputs, spec.time.periods - 1, 1)
-        last = set(zip(times[0].tolist(), spec.output_names))
-    send = BufferFn(functools.partial(_send, sink))
-    return rows | "ToJson" >> beam.Map(_to_message, last) | "Publish" >> beam.ParDo(send)
 
 
 def _to_message(row: Any, last_rows: set[tuple[int, str]]) -> tuple[bytes, bool]:

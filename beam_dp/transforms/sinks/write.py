@@ -1,30 +1,38 @@
 """Writes a release to a folder or to a topic."""
 
-import dataclasses
 import os
-from typing import Any
+from typing import Any, Protocol
 
 import apache_beam as beam
 
 from beam_dp.errors import BeamDpError
 from beam_dp.jobs.durable import DurableRelease
-from beam_dp.jobs.sinks import FolderSink
+from beam_dp.jobs.sinks import Sink
 from beam_dp.plan.design import Plan, require_plan
 from beam_dp.store.release import ReleaseFolder
 from beam_dp.transforms.brokers.addresses import Address, is_broker
 from beam_dp.transforms.runtime import display, lineage
 from beam_dp.transforms.runtime.storage import STORAGE, absolute
-from beam_dp.transforms.sinks import topics
-from beam_dp.transforms.sinks.parquet import WriteParquet
+from beam_dp.transforms.sinks.parquet import ParquetSink
 from beam_dp.transforms.sinks.topics import TopicSink
+
+
+class ReleaseSink(Sink, Protocol):
+    """A `Sink` in a pipeline. With a state folder the commit calls `publish`, and with none the
+    pipeline has the steps of `write`."""
+
+    def check(self, rows: Any, release: DurableRelease | None) -> None:
+        """Refuses what it can when the graph is built."""
+
+    def write(self, rows: Any, noised: lineage.Noised) -> Any: ...
 
 
 def sink_for(
     destination: str, periods_per_file: int, kafka_config: str | os.PathLike[str] | None
-) -> FolderSink | TopicSink:
+) -> ReleaseSink:
     if is_broker(destination):
         return TopicSink(Address.of(destination, "sink", kafka_config))
-    return FolderSink(ReleaseFolder(absolute(destination), STORAGE), periods_per_file)
+    return ParquetSink(ReleaseFolder(absolute(destination), STORAGE), periods_per_file)
 
 
 class WriteRelease(beam.PTransform):
@@ -62,28 +70,15 @@ class WriteRelease(beam.PTransform):
     def expand(self, rows: beam.PCollection) -> Any:
         noised = lineage.noised(rows, self._plan, "WriteRelease")
         sink = sink_for(self._destination, self._periods_per_file, self._config)
-        if noised.durable:
-            return _publish_with_commits(rows, sink, noised.durable)
-        if isinstance(sink, TopicSink):
-            return topics.write_rows(rows, sink, noised)
-        return rows | "Parquet" >> WriteParquet(sink, noised)
-
-
-def _publish_with_commits(rows: Any, sink: FolderSink | TopicSink, release: DurableRelease) -> Any:
-    """The step that commits also publishes, so that no crash can come between the two."""
-    if not lineage.on(rows, lineage.Noised):
-        raise BeamDpError(
-            "With a state, WriteRelease publishes the rows just as they are committed. Apply it to "
-            "the output of PrivateFilter itself, and your other steps beside it."
-        )
-    if isinstance(sink, FolderSink):  # a broker is asked only when the job runs
-        folders = [each for each in [*release.sinks, sink] if isinstance(each, FolderSink)]
-        if len({each.periods_per_file for each in folders}) > 1:
+        sink.check(rows, noised.durable)
+        if noised.durable is None:
+            return sink.write(rows, noised)
+        if not lineage.on(rows, lineage.Noised):
             raise BeamDpError(
-                "The folders of one release get the same files. Give each the same "
-                "periods_per_file."
+                "With a state, WriteRelease publishes the rows just as they are committed. Apply "
+                "it to the output of PrivateFilter itself, and your other steps beside it."
             )
-        dataclasses.replace(release, sinks=[sink]).check()
-    release.sinks.append(sink)
-    # Runners want a step inside each transform.
-    return rows.pipeline | "PublishedByCommit" >> beam.Create([], reshuffle=False)
+        # The step that commits also publishes, so that no crash can come between the two.
+        noised.durable.sinks.append(sink)
+        # Runners want a step inside each transform.
+        return rows.pipeline | "PublishedByCommit" >> beam.Create([], reshuffle=False)

@@ -23,7 +23,7 @@ class Messages:
     begin: int = 0  # the offsets that they cover, from `begin` up to `end`
     end: int = 0
     stamped_by_broker: bool = True  # and not by the producer, whose clock we cannot trust
-    missed: np.ndarray | None = None  # see `Deadlines.mark`
+    arrivals: np.ndarray | None = None  # see `Deadlines.mark`
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -64,14 +64,22 @@ class Deadlines:
         self._read_until = instant
 
     def mark(self, messages: Messages) -> Messages:
-        """With the latest deadline that each of them missed."""
-        missed, passed = np.zeros(len(messages.data), np.int64), self._passed
-        instants = np.array([0, *(each.instant for each in passed)])
+        """With two instants for each: the latest deadline that it missed, which decides whether
+        it is late, and one by which it had arrived, which decides whether it is from the future."""
+        passed, stamps = self._passed, messages.stamps
+        instants = np.array([0, *(each.instant for each in passed), self._next(passed)])
+        missed, arrived_by = np.zeros_like(stamps), stamps
         if messages.offsets is not None:
             ends = [each.ends.get(messages.partition, 0) for each in passed]
-            missed = instants[np.searchsorted(ends, messages.offsets, "right")]
+            place = np.searchsorted(ends, messages.offsets, "right")
+            missed, arrived_by = instants[place], instants[place + 1]
         if messages.stamped_by_broker:
-            earlier = instants[np.searchsorted(instants[1:], messages.stamps)]
-            by_stamp = np.where(messages.stamps > self._opens, messages.stamps - 1, earlier)
-            missed = np.maximum(missed, by_stamp)
-        return dataclasses.replace(messages, missed=missed)
+            earlier = instants[np.searchsorted(instants[1:-1], stamps)]
+            by_stamp = np.where(stamps > self._opens, stamps - 1, earlier)
+            missed, arrived_by = np.maximum(missed, by_stamp), stamps
+        return dataclasses.replace(messages, arrivals=np.array([missed, arrived_by]))
+
+    def _next(self, passed: Sequence[Deadline]) -> int:
+        """The instant that the next deadline will have."""
+        closed = self._clock.closed(passed[-1].instant) if passed else 0
+        return int(max(self._clock.closing_time(closed + 1), self._opens))

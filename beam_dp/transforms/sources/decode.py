@@ -3,6 +3,7 @@
 import dataclasses
 import datetime as dt
 import numbers
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -22,7 +23,9 @@ from beam_dp.logs.rows import Decoder
 from beam_dp.logs.tables import table_pieces
 from beam_dp.privacy.counting import EventBatch
 from beam_dp.spec.types import Input, Spec
+from beam_dp.transforms.brokers.addresses import is_broker
 from beam_dp.transforms.runtime import graph, lineage, metrics
+from beam_dp.transforms.runtime.storage import absolute
 from beam_dp.transforms.sinks.dead_letters import send_letters
 from beam_dp.transforms.sources.broker import DeadLetters, Messages, Reached
 from beam_dp.transforms.sources.messages import TIMESTAMP, MessageDecoder, dead_letter
@@ -38,8 +41,7 @@ def to_batches(events: Any, spec: Spec, dead_letters: Any = None) -> Any:
     if any(_way_of_reading(read.spec) != _way_of_reading(spec) for read in reads):
         raise BeamDpError("ReadEvents and the plan have different specs. Give it plan.spec.")
     lineage.require_single_copies(events, "PrivateFilter")
-    if not (spec.input.person or spec.input.id or spec.input.is_sequence):
-        _require_each_file_once(events)
+    lineage.require_each_file_once(events, spec, "PrivateFilter")
     for source in filter(None, (read.source for read in reads)):
         source.add_user()
     is_decoded = events.element_type is EventBatch
@@ -52,17 +54,6 @@ def to_batches(events: Any, spec: Spec, dead_letters: Any = None) -> Any:
 
 def _way_of_reading(spec: Spec) -> object:
     return spec.sensors, spec.input, spec.scale, spec.outages
-
-
-def _require_each_file_once(events: Any) -> None:
-    seen: set[str] = set()
-    for read in filter(None, lineage.paths_to(events, lineage.Read)):
-        if twice := seen & read.files.keys():
-            raise BeamDpError(
-                f"{min(twice)} reaches PrivateFilter twice, so each person in it would count "
-                "twice. Name all files in one ReadEvents, which reads each once."
-            )
-        seen.update(read.files)
 
 
 def _check_schema(element_type: Any, spec: Spec) -> None:
@@ -91,6 +82,8 @@ class Decode(beam.PTransform):
         dead.is_bounded = events.is_bounded = pcoll.is_bounded
         if self._dead_letters:
             dead | "DeadLetters" >> send_letters(self._dead_letters, self._config)
+        if isinstance(place := self._dead_letters, str | os.PathLike) and not is_broker(place):
+            lineage.mark(events, lineage.DeadLetterFolder(absolute(place)))
         return events
 
 
@@ -201,7 +194,7 @@ class _DecodeFn(beam.DoFn):
             [content for batch in batches for content in batch.data],
             np.concatenate([batch.stamps for batch in batches]),
             None if batches[0].ids is None else [i for batch in batches for i in batch.ids or ()],
-            missed=np.concatenate([batch.missed for batch in batches]),
+            arrivals=np.hstack([batch.arrivals for batch in batches]),
         )
         for received in self._messages.decode(joined):
             metrics.report(received.notes)

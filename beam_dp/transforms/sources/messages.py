@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 
+from beam_dp.jobs.gather import is_from_the_future
 from beam_dp.logs import records, values
 from beam_dp.logs.rows import Columns, Decoder
 from beam_dp.logs.text import shortcuts
@@ -84,10 +85,13 @@ class MessageDecoder:
                 else np.where(events.token == b"", token, events.token)
             )
             events = dataclasses.replace(events, token=own)
-        clock, late = self._spec.time, np.zeros(len(origins), bool)
-        if messages.missed is not None:
-            closes = clock.closing_time(clock.period_of(events.time) + 1)
-            late = (messages.missed[origins] >= closes) & (events.time >= clock.start)
-        notes["late"] += events.total(late)
         letters = [dead_letter(data[number], cause) for number, cause in sorted(causes.items())]
-        return Received(events.take(~late), origins[~late], letters, notes)
+        if messages.arrivals is None:
+            return Received(events, origins, letters, notes)
+        clock, (missed, arrived_by) = self._spec.time, messages.arrivals[:, origins]
+        closes = clock.closing_time(clock.period_of(events.time) + 1)
+        late = (missed >= closes) & (events.time >= clock.start)
+        future = is_from_the_future(events, arrived_by)
+        notes.update(late=events.total(late), future=events.total(future))
+        kept = ~(late | future)
+        return Received(events.take(kept), origins[kept], letters, notes)
