@@ -69,7 +69,8 @@ class TopicSink:
         if runners.of(rows).may_restart and not noised.has_repeatable_key:
             logging.getLogger("beam_dp").warning(
                 "If the cluster restarts this job, it sends rows to the topic again with new "
-                "noise, which weakens the guarantee. Pass --secret (secret= in Python) to prevent that."
+                "noise, which weakens the guarantee. Pass --secret (secret= in Python) to prevent "
+                "that."
             )
         spec, last = noised.plan.spec, set()
         if spec.time.periods:
