@@ -83,3 +83,15 @@ def test_an_old_file_is_read_again_after_an_outage_is_struck(later_row, night, t
     plan = beam_dp.design(beam_dp.Spec.from_file(spec))
     whole = beam_dp.release(plan, everything, insecure_seed=1)
     support.assert_same_release(pd.read_parquet(tmp_path / "now/out")[80:], whole[80:])
+
+
+def test_a_lost_output_is_rebuilt_as_advised_and_the_release_goes_on(night, cli, tmp_path):
+    spec = support.write_spec(tmp_path)
+    LOG.to_csv(tmp_path / "log.csv", index=False)
+    night(2, "--insecure-seed", 1)
+    shutil.rmtree(tmp_path / "now/out")
+    assert "with `beam-dp apply`" in night(6, status=2).err
+    cli("apply", spec, "--signal", tmp_path / "now/state", "--output", tmp_path / "now/out")
+    night(6)
+    whole = beam_dp.release(beam_dp.design(support.make_spec()), LOG, insecure_seed=1)
+    support.assert_same_release(tmp_path / "now/out", whole)
