@@ -8,7 +8,7 @@ CMD ?= bash
 export NO_GCE_CHECK := true
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: setup demo test test-services test-install lint bench fuzz stream-demo accuracy schemas pubsub prism flink
+.PHONY: setup demo test test-slow test-services test-install lint bench fuzz stream-demo accuracy schemas pubsub prism flink
 
 # It uses the development environment if there is one, and else a small one of its own.
 DEMO := $(if $(wildcard $(READY)),.venv,.tools/demo)
@@ -20,6 +20,9 @@ stream-demo: $(READY) .tools/kafka/.fetched
 
 test: $(READY)
 	$(BIN)/pytest -n 2 -q
+
+test-slow: $(READY)
+	$(BIN)/pytest -n 2 -q -m slow
 
 setup: $(READY) .tools/pubsub .tools/prism .tools/flink/job-server.jar .tools/kafka/.fetched \
 	.tools/airflow/.installed

@@ -81,7 +81,7 @@ def _routes(plan: Plan) -> list[list[_Route]]:
     return routes
 
 
-def _route(element: Keyed, routes: Sequence[Sequence[_Route]]) -> Iterator[Keyed]:
+def _route(element: Any, routes: Sequence[Sequence[_Route]]) -> Iterator[Keyed]:
     (_, shard), block = element
     small = np.abs(block.content).max(initial=0) < 2**31
     values = block.content.astype(np.int32) if small else block.content  # halves the shuffle

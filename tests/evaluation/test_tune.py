@@ -27,6 +27,7 @@ def june(cli, spec, *more):
 
 
 @pytest.mark.parametrize(("epsilon", "most"), [(1, 1200), (3, 230)])
+@pytest.mark.slow
 def test_june_picks_an_allowance_for_july(epsilon, most, cli, tmp_path):
     found = json.loads(june(cli, citibike(tmp_path, epsilon=epsilon, allowance=1), "--json"))
     picked = found["privacy"]["allowance"]

@@ -54,6 +54,7 @@ def snapshot(folder):
     return {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["zfe", "wiener", "decision_feedback"])
 def test_muenster_in_twelve_months_equals_one_run(mechanism, cli, tmp_path, muenster_model):
     spec = support.shared("specs/muenster.yaml").read_text()

@@ -90,6 +90,7 @@ def test_with_right_decisions_the_error_is_the_papers_trace():
 
 @pytest.mark.parametrize("name", ["muenster", "citibike", "casas"])
 @pytest.mark.parametrize("delay", [0, 4])
+@pytest.mark.slow
 def test_real_logs_lose_at_most_a_twentieth_to_wiener(name, delay):
     document = support.real_spec(name).to_dict() | {"mechanism": {"delay": delay}}
     spec, counts = beam_dp.Spec.from_dict(document), support.real_counts(name)

@@ -14,7 +14,7 @@ from beam_dp.jobs.continuation import Beginning, Ending
 from beam_dp.plan.design import Plan
 from beam_dp.store import encoding
 from beam_dp.transforms import count, postfilter, privatize
-from beam_dp.transforms.runtime.messages import KEYED, Keyed, Message, Start, to_key
+from beam_dp.transforms.runtime.messages import KEYED, Message, Start, to_key
 
 # The outputs of the step that loads the state.
 BUCKETS, SHARDS, GROUPS, COMMIT = TAGS = "buckets", "shards", "groups", "commit"
@@ -69,7 +69,7 @@ def to_commit(results: dict[str, Any]) -> list[Any]:
     ]
 
 
-def _to_commit(element: Keyed, kind: str, place: int) -> Keyed:
+def _to_commit(element: Any, kind: str, place: int) -> Any:
     (_, number), message = element
     value = message.content.filter if kind == SHARDS else message.content  # without the key
     sender = number * _MOST_KINDS + place  # any number that no other sender has

@@ -80,5 +80,5 @@ class WriteRelease(beam.PTransform):
             )
         # The step that commits also publishes, so that no crash can come between the two.
         noised.durable.sinks.append(sink)
-        # Runners want a step inside each transform.
-        return rows.pipeline | "PublishedByCommit" >> beam.Create([], reshuffle=False)
+        # Runners want a step inside each transform. This one gives nothing.
+        return rows.pipeline | "Begin" >> beam.Impulse() | "PublishedByCommit" >> beam.Filter(bool)

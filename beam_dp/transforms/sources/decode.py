@@ -194,7 +194,7 @@ class _DecodeFn(beam.DoFn):
             [content for batch in batches for content in batch.data],
             np.concatenate([batch.stamps for batch in batches]),
             None if batches[0].ids is None else [i for batch in batches for i in batch.ids or ()],
-            arrivals=np.hstack([batch.arrivals for batch in batches]),
+            arrivals=np.hstack([np.asarray(batch.arrivals) for batch in batches]),
         )
         for received in self._messages.decode(joined):
             metrics.report(received.notes)
