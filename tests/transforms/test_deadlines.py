@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beam_dp.spec.clock import MINUTE
+from beam_dp.storage.local import Storage
 from beam_dp.transforms.sources.broker import Messages
 from beam_dp.transforms.sources.deadlines import Deadlines
 from tests import support
@@ -30,3 +31,10 @@ def test_lateness_goes_by_arrival_whatever_the_readers_lag(minutes, lag, stamped
     if not stamped_by_broker:
         arrived = closes[np.searchsorted(closes[:, 0], arrived), 0]
     assert (arrived_by == arrived).all()
+
+
+def test_stored_deadlines_still_hold():
+    path, later = str(support.ROOT / "tests/stored/deadlines-1"), CLOCK.start + 60 * MINUTE
+    messages = Messages([b""] * 2, np.zeros(2, int), None, np.array([1, 2]), 0, 1, 3, False)
+    missed, _ = Deadlines.kept_at(path, Storage(), CLOCK, later).mark(messages).arrivals
+    assert missed.tolist() == [0, CLOCK.closing_time(1)]
