@@ -85,13 +85,22 @@ class LiveRelease:
         size = max((s.periods_per_file for s in sinks if isinstance(s, FolderSink)), default=1)
         return FileSizes(len(spec.outputs), spec.time.periods, size, spec.time.closed(self.opens))
 
-    def take_over(self) -> None:
-        """Makes this job the one that may commit, and charges a new release. Each of its workers
-        calls this before it touches the state, and the first does the work."""
+    def join(self) -> None:
+        """Each worker calls this before it touches the state.
+
+        In a pipeline of one's own, the first of them takes the state over. The command has done
+        that already, so its workers never do: they could take it back from a later job.
+        """
         self.new.require_reachable(self.release.folder.path)
-        if self._is_ours(self.release.folder.load()):  # it may still be an older copy
-            with contextlib.suppress(StateChanged):
-                self.release.check()
+        if self.release.lease is None and not self._is_ours(self.release.folder.load()):
+            self.take_over()
+            return
+        self.load()
+        with contextlib.suppress(StateChanged):  # by a commit of this job, in the meantime
+            self.release.check()  # it may have been replaced by an older copy
+
+    def take_over(self) -> None:
+        """Makes this job the one that may commit, and charges a new release."""
         while not self._is_ours(self.release.folder.load()):
             if self.release.lease is None:
                 self.lease.take()

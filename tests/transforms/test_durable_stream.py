@@ -263,6 +263,19 @@ def test_a_state_that_is_restored_under_a_running_job_gets_no_commit(
     assert not on_topic(broker).duplicated(["time", "output"]).any()
 
 
+def test_workers_that_outlive_their_command_do_not_take_the_state_back(
+    broker, cli, tmp_path, monkeypatch
+):
+    jobs, real = [], LiveRelease.join
+    monkeypatch.setattr(LiveRelease, "join", lambda job: jobs.append(job) or real(job))
+    for _ in range(2):
+        with monkeypatch.context() as patch:
+            stop_after_commits(1, patch)
+            cli(*command(tmp_path, SINK))
+    with pytest.raises(beam_dp.BeamDpError, match="another run is using this state"):
+        real(jobs[0])
+
+
 def test_another_kind_of_input_may_not_add_to_open_periods(broker, cli, tmp_path, monkeypatch):
     stop_after_commits(1, monkeypatch)
     cli(*command(tmp_path, SINK))

@@ -87,15 +87,15 @@ class _JournalOnClose(OnClose):
     """
 
     def __init__(self, live: LiveRelease) -> None:
-        self._live, self._has_taken_over = live, False
+        self._live, self._has_joined = live, False
 
     def __call__(
         self, bucket: int, first: int, stop: int, rows: np.ndarray, kept: Any
     ) -> Iterator[Keyed]:
         live = self._live
-        if not self._has_taken_over:
-            live.take_over()
-            self._has_taken_over = True
+        if not self._has_joined:
+            live.join()
+            self._has_joined = True
         if len(rows):
             entry = Entry(rows, rows["period"].copy(), {})
             live.journal.append(entry, _PIPELINE, bucket, first, stop, once=True)
@@ -116,7 +116,7 @@ class _JournalPolls(Handler):
 
     def begin(self, assignment: Assignment) -> tuple[Assignment, Deadlines]:
         live, folder, name = self._live, self._live.release.folder, self.address.digest
-        live.take_over()
+        live.join()
         self._decoder, self._locator = MessageDecoder(self.spec), Locator(self.spec)
         path = join(folder.path, "deadlines", f"{name}_{assignment.index}_{assignment.count}")
         leased = assignment.leased or live.interrupted
