@@ -20,6 +20,7 @@ PYTHON = Path(sys.executable)
 
 
 @pytest.mark.parametrize("page", ["tutorial.md", "spec.md", "api.md"])
+@pytest.mark.slow
 def test_examples_run(page, tmp_path):
     assert run_blocks(DOCS / page, tmp_path, PYTHON)
 

@@ -57,6 +57,7 @@ def test_jobs_publish_every_period(commands, python, tmp_path):
     assert json.loads((tmp_path / "out/_release.json").read_text())["private"]
 
 
+@pytest.mark.slow
 def test_the_papers_building(python, tmp_path):
     python(PIPELINES / "building.py", "out")
     assert pd.read_parquet(tmp_path / "out/release").groupby(
@@ -86,6 +87,7 @@ def test_the_scheduled_job_makes_up_a_missed_night(python, tmp_path):
     support.assert_same_release(tmp_path / "out", beam_dp.release(plan, log, insecure_seed=1))
 
 
+@pytest.mark.slow
 def test_beam_yaml_makes_scheduled_runs(python, tmp_path):
     text = (PIPELINES / "beam-yaml.yaml").read_text()
     scheduled = "{spec: office.yaml, state: state, until: '2024-01-02'}  #"

@@ -14,6 +14,7 @@ REAL_DRAW = noise.draw
 @pytest.mark.parametrize(
     "mechanism", ["zfe", "wiener", "decision_feedback", "input_noise", "output_noise"]
 )
+@pytest.mark.slow
 def test_every_mechanism_passes_and_the_attack_comes_close(mechanism, cli, tmp_path):
     support.ar_model(["lobby", "lab", "attic"]).to_file(tmp_path / "model.json")
     words = [
@@ -89,6 +90,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_planted_faults_are_found(fault, cli, monkeypatch, tmp_path):
     attack, *planted = FAULTS[fault]
     monkeypatch.setattr(*planted)
@@ -106,6 +108,7 @@ def audit_of(privacy, mechanism="zfe"):
 
 @pytest.mark.parametrize("mechanism", ["zfe", "output_noise"])
 @pytest.mark.parametrize("bounds", [{"visits_per_zone": 3}, support.ALLOWANCE], ids=["four", "one"])
+@pytest.mark.slow
 def test_laplace_noise_passes_and_is_caught_when_too_small(bounds, mechanism, monkeypatch):
     privacy, real = bounds | {"noise": "laplace"}, noise.draw_laplace
     result = audit_of(privacy, mechanism)

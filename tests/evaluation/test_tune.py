@@ -53,6 +53,7 @@ def test_dividing_by_the_share_kept_helps_where_a_few_people_make_most_events(cl
     ).privacy.expected_kept == round(scaled["kept"], 3)
 
 
+@pytest.mark.slow
 def test_the_four_bounds_are_tuned_too(cli, tmp_path):
     spec = citibike(tmp_path, events_per_visit=1)
     before, shown = july(cli, spec), june(cli, spec)

@@ -114,6 +114,7 @@ def test_hiding_goes_by_the_private_count():
 
 
 @pytest.mark.parametrize("privacy", [{}, support.ALLOWANCE, {"noise": "laplace"}], ids=str)
+@pytest.mark.slow
 def test_the_audit_covers_sums(privacy, monkeypatch):
     spec = support.make_spec(
         outputs={"y": HOUR | {"statistic": "mean"}},

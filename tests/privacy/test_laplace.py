@@ -47,6 +47,7 @@ BOUNDS = [
 
 
 @pytest.mark.parametrize("bounds", BOUNDS, ids=str)
+@pytest.mark.slow
 def test_auto_never_loses_to_either_plain_noise(bounds):
     for window, zones, epsilon in itertools.product((1, 5, 20, 120), (1, 4), (0.3, 1, 8)):
         visits, events = bounds.get("visits_per_zone", 1), bounds.get("events_per_visit", 1)
