@@ -13,7 +13,8 @@ from tests.services.live import BUDGET, Live
 
 pytestmark = pytest.mark.services
 RELEASE = "b31d5c2"
-RETRIES = ["--number_of_execution_retries=20", "--execution_retry_delay=1000"]
+# Flink uses them up, one a second, while a new task manager starts.
+RETRIES = ["--number_of_execution_retries=120", "--execution_retry_delay=1000"]
 
 
 @pytest.fixture(scope="module")

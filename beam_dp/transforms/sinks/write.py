@@ -80,5 +80,11 @@ class WriteRelease(beam.PTransform):
             )
         # The step that commits also publishes, so that no crash can come between the two.
         noised.durable.sinks.append(sink)
-        # Runners want a step inside each transform. This one gives nothing.
-        return rows.pipeline | "Begin" >> beam.Impulse() | "PublishedByCommit" >> beam.Filter(bool)
+        # Runners want a step inside each transform. A batch job's takes no rows, which are many.
+        # A stream's does, as Flink counts a restart for each unconnected part of a graph.
+        before = rows.pipeline | "Begin" >> beam.Impulse() if rows.is_bounded else rows
+        return before | "PublishedByCommit" >> beam.Filter(_never)
+
+
+def _never(_: Any) -> bool:
+    return False
